@@ -1,0 +1,1 @@
+"""Synthetic images, fields, training pairs and evaluation phantoms."""

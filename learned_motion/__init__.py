@@ -1,0 +1,1 @@
+"""Motion-corrected tomographic reconstruction."""

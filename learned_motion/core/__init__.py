@@ -1,0 +1,1 @@
+"""Plain data: grids, geometries, studies, motion and results."""

@@ -1,0 +1,54 @@
+"""Compiling CPU kernels and spreading them over threads.
+
+Kernels release the GIL and run on a plain thread pool that is as large as torch's. So
+`torch.set_num_threads` is the only dial, and no second OpenMP runtime competes for the cores.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+import torch
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Outcome = TypeVar("Outcome")
+
+# Everything in "fast math" except the promise that no value is NaN or infinite.
+_FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function on first use, and keep the machine code on disk."""
+    options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+        return cast(Function, numba.njit(**options)(function))
+
+
+@cache
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    # Keyed by process, because a pool's threads do not survive a fork.
+    return ThreadPoolExecutor(workers, thread_name_prefix="kernel")
+
+
+def in_chunks(work: Callable[[int, int], Outcome], count: int, smallest: int = 1) -> list[Outcome]:
+    """Call `work(start, stop)` on one share of `range(count)` for each thread.
+
+    No share is below `smallest`, so small jobs stay on the calling thread.
+    """
+    threads = torch.get_num_threads()
+    chunks = max(1, min(threads, count // max(smallest, 1)))
+    if chunks == 1:
+        return [work(0, count)]
+    edges = [count * chunk // chunks for chunk in range(chunks + 1)]
+    pool = _pool(os.getpid(), threads - 1)
+    others = [pool.submit(work, edges[chunk], edges[chunk + 1]) for chunk in range(1, chunks)]
+    try:
+        first = work(0, edges[1])
+    finally:
+        wait(others)
+    return [first, *(other.result() for other in others)]

@@ -1,0 +1,60 @@
+"""The motion of all gates, and what is known about its quality."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from learned_motion.core.grid import Grid
+
+Action = Literal["intensity", "mass"]
+
+
+def voxel_sizes(grid: Grid, field: Tensor) -> Tensor:
+    """Return the spacing, shaped to scale a `(..., component, [z,] y, x)` field."""
+    return field.new_tensor(grid.spacing).view(-1, *[1] * grid.ndim)
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """Pull fields: `gate_k(x) = image(x + displacement[k](x))`.
+
+    With the action `mass` that is multiplied by the Jacobian determinant. `displacement` is in
+    mm along the grid's axes, shaped `(gate, component, [z,] y, x)`.
+    """
+
+    grid: Grid
+    displacement: Tensor
+    action: Action = "intensity"
+
+    @classmethod
+    def from_voxels(cls, grid: Grid, field: Tensor, action: Action = "intensity") -> "Motion":
+        return cls(grid, field * voxel_sizes(grid, field), action)
+
+    @classmethod
+    def still(cls, grid: Grid, gates: int, action: Action = "intensity") -> "Motion":
+        """Return no motion at all."""
+        return cls(grid, torch.zeros(()).expand(gates, grid.ndim, *grid.shape), action)
+
+    def in_voxels(self, gate: int | slice = slice(None)) -> Tensor:
+        """Return the displacement of one gate, or of all, in voxels."""
+        return self.displacement[gate] / voxel_sizes(self.grid, self.displacement)
+
+
+@dataclass(frozen=True)
+class GateCheck:
+    """What the self-check found for one gate.
+
+    `verdict` is `accepted` where the motion explained unseen counts better than no motion, and
+    `rejected` where it did not, so that the gate was taken as still. `score` is that advantage
+    in standard deviations of the noise. The other figures describe the field that was used;
+    displacements are measured inside the object.
+    """
+
+    gate: int
+    verdict: Literal["reference", "accepted", "rejected", "unchecked"]
+    max_displacement_mm: float
+    mean_displacement_mm: float
+    min_jacobian: float
+    score: float | None = None

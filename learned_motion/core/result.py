@@ -1,0 +1,42 @@
+"""What a solver returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from learned_motion.core.grid import Grid
+from learned_motion.core.motion import GateCheck, Motion
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A reconstruction.
+
+    Attributes:
+        image: the reference gate, shaped like `grid`.
+        gates: every gate, shaped `(gate, [z,] y, x)`.
+        motion: the fields from `image` to each gate; None for methods that model none.
+        checks: the self-check's finding and the size of the motion, gate by gate.
+        uncorrected: `ungated` and `single_gate` images to compare with, where made.
+        extras: further images or series by name, such as a metamorphosis's two parts.
+        convergence: curves by name, one value for each iteration.
+        details: what the solver chose or measured, as values that JSON can hold.
+        notes: warnings for the user, as whole sentences.
+        trajectory: returns the image at any time, for methods that model time.
+    """
+
+    grid: Grid
+    method: str
+    image: Tensor
+    gates: Tensor
+    reference: int = 0
+    motion: Motion | None = None
+    checks: tuple[GateCheck, ...] = ()
+    uncorrected: dict[str, Tensor] = field(default_factory=dict)
+    extras: dict[str, Tensor] = field(default_factory=dict)
+    convergence: dict[str, list[float]] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    trajectory: Callable[[float], Tensor] | None = None

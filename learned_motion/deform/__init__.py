@@ -1,0 +1,1 @@
+"""Deformations as pull fields in voxels, shaped (batch, component, [z,] y, x)."""

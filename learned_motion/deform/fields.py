@@ -1,0 +1,72 @@
+"""The group of deformations: exponential, composition, inverse, Jacobian and actions."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from learned_motion.core.motion import Action
+from learned_motion.deform.sampling import Padding, inside, pull
+
+
+def compose(first: Tensor, second: Tensor) -> Tensor:
+    """Return the field that pulls an image as `first` and then `second` would."""
+    return second + pull(first, second)
+
+
+def exponential(velocity: Tensor, steps: int = 6) -> Tensor:
+    """Return the displacement after unit time in a stationary velocity, by `steps` squarings."""
+    field = velocity / 2**steps
+    for _ in range(steps):
+        field = compose(field, field)
+    return field
+
+
+def inverse(field: Tensor, iterations: int = 60, tolerance: float = 1e-3) -> Tensor:
+    """Return the field that undoes `field`, to `tolerance` voxels where it does not fold.
+
+    The fixed-point iteration halves its step at each voxel whose error grows, so that it also
+    converges where the field stretches by more than a factor of two.
+    """
+    guess = -field
+    step = torch.ones_like(field[:, :1])
+    last_error = torch.full_like(step, math.inf)
+    for _ in range(iterations):
+        residual = compose(field, guess)
+        error = residual.square().sum(1, keepdim=True)
+        if error.max() < tolerance**2:
+            break
+        step = torch.where(error > 0.8 * last_error, step / 2, step * 1.1).clamp(0.125, 1.0)
+        guess, last_error = guess - step * residual, error
+    return guess
+
+
+def derivative(values: Tensor, axis: int) -> Tensor:
+    """Differentiate along an axis: central differences, one-sided at its ends."""
+    if values.shape[axis] < 2:
+        return torch.zeros_like(values)
+    return torch.gradient(values, dim=axis)[0]
+
+
+def jacobian_determinant(field: Tensor) -> Tensor:
+    """Return the determinant of `x + field(x)`, shaped `(batch, 1, [z,] y, x)`."""
+    columns = [derivative(field, axis).unbind(1) for axis in range(2, field.ndim)]
+    if len(columns) == 2:
+        (a, c), (b, d) = columns
+        return ((1 + a) * (1 + d) - b * c).unsqueeze(1)
+    (a, d, g), (b, e, h), (c, f, i) = columns
+    a, e, i = a + 1, e + 1, i + 1
+    return (a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)).unsqueeze(1)
+
+
+def warp(
+    image: Tensor, field: Tensor, action: Action = "intensity", padding: Padding = "border"
+) -> Tensor:
+    """Deform an image, keeping either its intensities or its mass."""
+    pulled = pull(image, field, padding)
+    return pulled * jacobian_determinant(field) if action == "mass" else pulled
+
+
+def warp_like_itk(image: Tensor, field: Tensor, action: Action = "intensity") -> Tensor:
+    """Deform an image with ITK's edge rule: zero from half a voxel outside the grid."""
+    return warp(image, field, action) * inside(field)

@@ -1,0 +1,1 @@
+"""Simulations, metrics and the papers' experiments."""

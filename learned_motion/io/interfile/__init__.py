@@ -1,0 +1,1 @@
+"""STIR's Interfile images and sinograms."""

@@ -1,0 +1,1 @@
+"""Motion estimators behind one interface."""

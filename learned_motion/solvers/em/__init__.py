@@ -1,0 +1,1 @@
+"""ML-EM and its motion-corrected form."""

@@ -1,0 +1,1 @@
+"""Joint reconstruction of image and motion by minimising one objective."""
