@@ -1,0 +1,40 @@
+"""A small U-Net for any image size, in 2D or 3D."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+from torch import Tensor, nn
+from torch.nn import functional
+
+from learned_motion.deform.smoothing import resize
+
+
+def convolution(ndim: int, inputs: int, outputs: int, size: int, stride: int = 1) -> nn.Module:
+    return (nn.Conv2d if ndim == 2 else nn.Conv3d)(inputs, outputs, size, stride, size // 2)
+
+
+class UNet(nn.Module):
+    """A residual U-Net whose bottom also sees the mean over the whole image.
+
+    The noise level and the size of the motion are global facts that no window can estimate well.
+    """
+
+    def __init__(self, ndim: int, widths: Sequence[int]) -> None:
+        super().__init__()
+        steps = list(pairwise(widths))
+        self.down = nn.ModuleList(convolution(ndim, fine, wide, 3, 2) for fine, wide in steps)
+        self.up = nn.ModuleList(convolution(ndim, wide, fine, 1) for fine, wide in steps)
+        self.mix = nn.ModuleList(convolution(ndim, width, width, 3) for width in widths)
+        self.overall = convolution(ndim, widths[-1], widths[-1], 1)
+
+    def forward(self, features: Tensor) -> Tensor:
+        levels = [features]
+        for down in self.down:
+            levels.append(functional.silu(down(levels[-1])))
+        bottom = levels.pop()
+        mean = bottom.mean(tuple(range(2, bottom.ndim)), keepdim=True)
+        features = bottom + functional.silu(self.mix[-1](bottom) + self.overall(mean))
+        for level in reversed(range(len(levels))):
+            features = levels[level] + resize(self.up[level](features), levels[level].shape[2:])
+            features = features + functional.silu(self.mix[level](features))
+        return features
