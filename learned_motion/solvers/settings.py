@@ -1,0 +1,75 @@
+"""What every reconstruction method is given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from pydantic import Field, field_validator
+
+from learned_motion.core.errors import InputError
+from learned_motion.core.motion import Action
+from learned_motion.core.result import Result
+from learned_motion.core.settings import Settings
+from learned_motion.core.study import Study
+from learned_motion.motion.estimators import MotionEstimator
+from learned_motion.motion.settings import MotionSettings
+
+
+class SolverSettings(Settings):
+    """The options that all methods share. Each method's subclass adds its own.
+
+    Attributes:
+        action: whether motion keeps a tissue's intensity or its mass.
+        reference: the gate whose position the image shows.
+        seed: for every random choice, such as the split of the counts.
+        device: the torch device to compute on.
+        resolution_mm: the FWHM of a Gaussian model of the scanner's blur; 0 for none.
+    """
+
+    action: Action = "intensity"
+    reference: int = Field(0, ge=0)
+    seed: int = Field(0, ge=0)
+    device: str = "cpu"
+    resolution_mm: float = Field(0.0, ge=0)
+
+    @field_validator("device")
+    @classmethod
+    def _usable(cls, device: str) -> str:
+        try:
+            torch.zeros(1, device=device).item()
+        except (RuntimeError, AssertionError, ImportError):  # torch's choice depends on the device
+            raise ValueError("torch cannot compute there on this machine; try cpu") from None
+        return device
+
+    def check_reference(self, study: Study) -> None:
+        """Raise an `InputError` unless the study has the reference gate."""
+        if self.reference >= len(study.gates):
+            raise InputError(
+                f"Cannot use reference={self.reference}: the study's gates are numbered "
+                f"0 to {len(study.gates) - 1}."
+            )
+
+
+@dataclass(frozen=True)
+class Context:
+    """Where the motion comes from, and where a long run keeps its state.
+
+    `estimator` is None for `motion=given` and `motion=none`. Without a `state_folder` nothing is
+    saved; with `resume`, a state found there is continued.
+    """
+
+    motion: MotionSettings
+    estimator: MotionEstimator | None
+    state_folder: Path | None = None
+    resume: bool = False
+
+
+@dataclass(frozen=True)
+class Method:
+    """A value of `method=`. `solve` takes an instance of `settings`."""
+
+    settings: type[SolverSettings]
+    solve: Callable[[Study, Any, Context], Result]
+    summary: str
