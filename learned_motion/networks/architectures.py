@@ -1,0 +1,60 @@
+"""The built-in networks by name: the only code that a weights file can ask for."""
+
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+from torch import nn
+
+from learned_motion.core.errors import InputError, suggest
+
+CUSTOM = "custom"
+
+# Imported on demand, because voxelmorph and MONAI each take seconds to load.
+ARCHITECTURES = {
+    "default": ("learned_motion.networks.default", "DefaultNetwork"),
+    "voxelmorph": ("learned_motion.networks.voxelmorph_backbone", "VoxelmorphNetwork"),
+    "monai": ("learned_motion.networks.monai_backbone", "MonaiNetwork"),
+}
+
+_LONGEST_LIST = 32
+_LARGEST_NUMBER = 1024
+
+
+def architecture_of(network: nn.Module) -> str:
+    """Return a built-in network's name, or `custom` for any other, subclasses included."""
+    origin = (type(network).__module__, type(network).__name__)
+    return next((name for name, known in ARCHITECTURES.items() if known == origin), CUSTOM)
+
+
+def make_network(architecture: str, options: Mapping[str, Any]) -> nn.Module:
+    """Build an untrained network.
+
+    >>> make_network("default", {"ndim": 3}).ndim
+    3
+    """
+    if architecture not in ARCHITECTURES:
+        raise InputError(f"Unknown model '{architecture}'. {suggest(architecture, ARCHITECTURES)}")
+    if options.get("ndim") not in (2, 3):
+        raise InputError(f"A network needs ndim=2 or ndim=3, not {options.get('ndim')!r}.")
+    for key, value in options.items():
+        if not _is_modest(value):
+            raise InputError(
+                f"Cannot use model.{key}={value!r:.80}: give switches, positive numbers up to "
+                f"{_LARGEST_NUMBER}, or lists of 1 to {_LONGEST_LIST} of them."
+            )
+    module, name = ARCHITECTURES[architecture]
+    build = getattr(import_module(module), name)
+    try:
+        return build(**options)
+    except (TypeError, ValueError, IndexError, RuntimeError) as error:
+        raise InputError(f"The {architecture} model cannot take these options: {error}") from None
+
+
+def _is_modest(value: Any, depth: int = 0) -> bool:
+    if isinstance(value, list | tuple):
+        fits = depth < 2 and 0 < len(value) <= _LONGEST_LIST
+        return fits and all(_is_modest(item, depth + 1) for item in value)
+    if isinstance(value, bool):
+        return depth == 0
+    return isinstance(value, int | float) and 0 < value <= _LARGEST_NUMBER
