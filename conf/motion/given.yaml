@@ -1,0 +1,3 @@
+# each gate's motion: field in the study file
+defaults: [learned, _self_]
+kind: given

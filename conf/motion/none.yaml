@@ -1,0 +1,3 @@
+# no motion correction
+defaults: [learned, _self_]
+kind: none

@@ -1,0 +1,17 @@
+# Reconstruct a study into one motion-corrected image, the motion and a report.
+#
+#   learned-motion reconstruct study=study.yaml out=result
+
+defaults:
+  - _self_
+  - motion: learned
+
+study: ???  # the study file
+out: outputs/reconstruct  # the result folder
+method: mmlem  # one of the methods below
+truth: null  # the true image or gates; adds scores and changes nothing else
+format: []  # interfile, dicom or both, written beside the NIfTI files
+logger: []  # csv, tensorboard, wandb or several
+log_images: false  # send the loggers pictures of the result too
+overwrite: false  # replace an earlier result in out
+resume: false  # continue a run that was stopped

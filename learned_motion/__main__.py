@@ -1,0 +1,8 @@
+"""`python -m learned_motion`, which is also how `torchrun -m` starts the command."""
+
+import sys
+
+from learned_motion.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,106 @@
+"""The `learned-motion` command: choose a subcommand, and turn its errors into exit statuses."""
+
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from types import FrameType
+
+from learned_motion import __version__
+from learned_motion.cli.help import COMMANDS, command_help, overview
+from learned_motion.core.errors import InputError, LearnedMotionError, suggest
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, raised like Ctrl-C so that the same clean-up runs."""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Return 0 on success, 2 for bad input, 1 for a failure, 128 + a signal."""
+    try:
+        with _terminating_cleanly():
+            _dispatch(list(sys.argv[1:] if argv is None else argv))
+    except InputError as error:
+        return _fail(f"Error: {error}", 2)
+    except LearnedMotionError as error:
+        return _fail(f"Error: {error}", 1)
+    except BrokenPipeError:  # The reader left, as `head` does. Python flushes once more at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        where = f" ({error.filename})" if error.filename else ""
+        return _fail(f"Error: {error.strerror or error}{where}.", 1)
+    except MemoryError:
+        return _fail("Error: Out of memory. Use a coarser image grid or fewer gates.", 1)
+    except _Terminated:
+        return _fail("Terminated.", 128 + signal.SIGTERM)
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", 128 + signal.SIGINT)
+    return 0
+
+
+def _dispatch(words: list[str]) -> None:
+    if words[:1] == ["help"]:
+        words = [*words[1:], "--help"]
+    command, *arguments = words or ["--help"]
+    if command in ("-h", "--help"):
+        print(overview())
+    elif command in ("-V", "--version"):
+        print(f"learned-motion {__version__}")
+    elif command not in COMMANDS:
+        raise InputError(f"Unknown command '{command}'. {suggest(command, COMMANDS)}")
+    elif {"-h", "--help"} & set(arguments):
+        print(command_help(command, arguments))
+    else:
+        from learned_motion.cli.terminal import terminal
+
+        counts = [word for word in arguments if word.startswith("threads=")]
+        with _threads(counts[-1].partition("=")[2] if counts else "null"), terminal():
+            module = import_module(f"learned_motion.cli.{command}")
+            module.run([word for word in arguments if word not in counts])
+
+
+def _fail(message: str, status: int) -> int:
+    print(message, file=sys.stderr)
+    return status
+
+
+@contextmanager
+def _threads(count: str) -> Iterator[None]:
+    """Set the size of torch's thread pool, which our kernels follow too."""
+    if count == "null":
+        yield
+        return
+    if not count.isdecimal() or not 1 <= int(count) <= 1024:
+        raise InputError(f"Cannot use threads={count}: give a whole number from 1 to 1024.")
+    before = os.environ.get("OMP_NUM_THREADS")
+    os.environ["OMP_NUM_THREADS"] = count  # For BLAS, and for processes that we start.
+    import torch
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(int(count))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+        del os.environ["OMP_NUM_THREADS"]
+        if before is not None:
+            os.environ["OMP_NUM_THREADS"] = before
+
+
+@contextmanager
+def _terminating_cleanly() -> Iterator[None]:
+    def terminate(number: int, frame: FrameType | None) -> None:
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
