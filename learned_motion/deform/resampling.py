@@ -11,21 +11,25 @@ from learned_motion.deform.sampling import identity
 from learned_motion.deform.smoothing import gaussian_blur
 
 
-def resample(values: Tensor, source: Grid, target: Grid, antialias: bool = True) -> Tensor:
+def resample(
+    values: Tensor, source: Grid, target: Grid, antialias: bool = True, field: Tensor | None = None
+) -> Tensor:
     """Interpolate `(..., [z,] y, x)` values linearly onto `target`; outside `source` is zero.
 
-    With `antialias`, detail finer than the target's voxels is averaged, not sampled.
+    With `antialias`, detail finer than the target's voxels is averaged, not sampled. `field`, a
+    pull field in the target's voxels, moves the image in the same interpolation.
     """
     if source.ndim != target.ndim:
         raise InputError(f"A {source.ndim}D image cannot be resampled onto a {target.ndim}D grid.")
-    if source.matches(target):
+    if field is None and source.matches(target):
         return values
     to_source = np.linalg.inv(source.affine) @ target.affine
     if antialias:
         strides = np.linalg.norm(to_source[:-1, :-1], axis=1)
         values = gaussian_blur(values, np.sqrt(np.maximum(strides**2 - 1, 0) / 12).tolist())
     matrix = values.new_tensor(to_source)
-    positions = identity(target.shape, values).movedim(0, -1) @ matrix[:-1, :-1].T + matrix[:-1, -1]
+    positions = identity(target.shape, values) + (0 if field is None else field)
+    positions = positions.movedim(0, -1) @ matrix[:-1, :-1].T + matrix[:-1, -1]
     normalised = (2 * positions + 1) / values.new_tensor(source.shape) - 1
     sampled = functional.grid_sample(
         values.reshape(1, -1, *source.shape),

@@ -1,0 +1,134 @@
+"""The grids on which motion is estimated: pixels to compare, and coarser cells that move."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learned_motion.deform.fields import exponential, jacobian_determinant
+from learned_motion.deform.smoothing import along_axes, gaussian_blur, resize
+
+# Motion is smooth, so finer grids than these cost time and add nothing.
+_MOST_PIXELS = {2: 224**2, 3: 300_000}
+_MOST_CELLS = {2: 48**2, 3: 10_000}
+_MOST_ANISOTROPY = 2.2
+_SMALLEST_JACOBIAN = 0.02
+
+
+class Frame:
+    """A box around the object, divided into nearly cubic pixels and into cells.
+
+    Velocities lie on the cells, in mm, shaped `(gate, component, *cells)`.
+    """
+
+    def __init__(self, images: Tensor, spacing: Sequence[float]) -> None:
+        self.full_shape = tuple(images.shape[1:])
+        self.full_spacing = tuple(spacing)
+        self.ndim, self.device = len(spacing), images.device
+        self._box = _object_box(images)
+        lengths = np.array([part.stop - part.start for part in self._box]) * spacing
+        step = float(np.sort(spacing)[self.ndim - 2])
+        while (
+            np.prod(lengths / np.clip(spacing, step, _MOST_ANISOTROPY * step))
+            > (_MOST_PIXELS[self.ndim])
+        ):
+            step *= 1.05
+        self.shape = _divide(lengths, np.clip(spacing, step, _MOST_ANISOTROPY * step))
+        self.spacing = tuple((lengths / self.shape).tolist())
+        cell = max(2 * step, (np.prod(lengths) / _MOST_CELLS[self.ndim]) ** (1 / self.ndim))
+        self.cells = _divide(lengths, np.maximum(self.spacing, cell))
+        self.cell_spacing = tuple((lengths / self.cells).tolist())
+        self.pixel_size, self.cell_size = step, float(cell)
+
+    def shrink(self, images: Tensor) -> Tensor:
+        """Resample images from their own grid to the pixels."""
+        return resize(images[(..., *self._box)], self.shape)
+
+    def pool(self, values: Tensor) -> Tensor:
+        """Sum values from the pixels into the cells."""
+        return resize(values, self.cells) * (math.prod(self.shape) / math.prod(self.cells))
+
+    def blur_pixels(self, values: Tensor, pixels: float) -> Tensor:
+        return gaussian_blur(values, [pixels * self.pixel_size / step for step in self.spacing])
+
+    def blur_cells(self, values: Tensor, cells: float) -> Tensor:
+        return gaussian_blur(values, [cells * self.cell_size / step for step in self.cell_spacing])
+
+    def flow(self, velocity: Tensor) -> Tensor:
+        """Return the displacement, in mm on the cells, after unit time in a velocity."""
+        sizes = as_vector(self.cell_spacing, velocity)
+        return exponential(velocity / sizes, steps=5) * sizes
+
+    def on_pixels(self, field: Tensor) -> Tensor:
+        """Interpolate a field from the cells to the pixels, and convert it from mm to pixels."""
+        matrices = [
+            _cubic_matrix(cells, size, 0, size)
+            for cells, size in zip(self.cells, self.shape, strict=True)
+        ]
+        return along_axes(field / as_vector(self.spacing, field), matrices)
+
+    def on_voxels(self, field: Tensor) -> Tensor:
+        """Interpolate a field from the cells to the images' own grid, in its voxels."""
+        matrices = [
+            _cubic_matrix(cells, size, part.start, part.stop)
+            for cells, size, part in zip(self.cells, self.full_shape, self._box, strict=True)
+        ]
+        return along_axes(field / as_vector(self.full_spacing, field), matrices)
+
+    def unfolded_flow(self, velocity: Tensor) -> Tensor:
+        """Return each velocity's pull field on the images' own grid, in voxels.
+
+        A flow cannot fold, but its samples can where it is violent; it is smoothed until they
+        do not.
+        """
+        fields = velocity.new_empty(*velocity.shape[:2], *self.full_shape)
+        for index, one in enumerate(velocity.split(1)):
+            field = self.on_voxels(self.flow(one))
+            while jacobian_determinant(field).min() < _SMALLEST_JACOBIAN:
+                one = 0.98 * self.blur_cells(one, 0.45)
+                field = self.on_voxels(self.flow(one))
+            fields[index] = field[0]
+        return fields
+
+
+def as_vector(values: Sequence[float], like: Tensor) -> Tensor:
+    """Shape one number for each axis so that it scales a field's components."""
+    return like.new_tensor(values).view(-1, *[1] * len(values))
+
+
+def _divide(lengths: np.ndarray, steps: np.ndarray) -> tuple[int, ...]:
+    return tuple(max(round(float(count)), 1) for count in lengths / steps)
+
+
+def _object_box(images: Tensor) -> tuple[slice, ...]:
+    """Return the box, with a margin, outside which the images hold almost nothing."""
+    low = images.flatten(1).amin(1).view(-1, *[1] * (images.ndim - 1))
+    raised = images - torch.where(low < 0, low, 0)
+    mass = (raised / raised.sum(tuple(range(1, images.ndim)), keepdim=True).clamp(min=1e-30)).sum(0)
+    box = []
+    for axis, size in enumerate(mass.shape):
+        profile = mass.movedim(axis, 0).flatten(1).sum(1)
+        occupied = torch.nonzero(profile >= 0.04 * profile.mean())
+        margin = 4 + size // 25
+        start, stop = int(occupied[0]) - margin, int(occupied[-1]) + 1 + margin
+        box.append(slice(max(start, 0), min(stop, size)))
+    return tuple(box)
+
+
+@cache
+def _cubic_matrix(cells: int, size: int, start: int, stop: int) -> Tensor:
+    """Return Catmull-Rom interpolation onto an axis, of cells that cover `start` to `stop`.
+
+    Linear interpolation would give a Jacobian that jumps from cell to cell.
+    """
+    with torch.inference_mode(False):
+        positions = (torch.arange(size) + 0.5 - start) * cells / (stop - start) - 0.5
+        knots = torch.arange(-3, cells + 3)
+        gap = (positions.clamp(-1, cells)[:, None] - knots).abs()
+        near = (1.5 * gap - 2.5) * gap**2 + 1
+        far = ((2.5 - 0.5 * gap) * gap - 4) * gap + 2
+        weights = torch.where(gap < 1, near, torch.where(gap < 2, far, 0))
+        return torch.zeros(size, cells).index_add(1, knots.clamp(0, cells - 1), weights)

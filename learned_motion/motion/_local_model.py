@@ -1,0 +1,98 @@
+"""The data's cost as a quadratic function of a small further motion."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from learned_motion.core.motion import Action
+from learned_motion.deform.fields import derivative
+from learned_motion.deform.smoothing import along_axes
+from learned_motion.motion._frame import Frame
+
+
+def image_slopes(image: Tensor, spacing: tuple[float, ...], action: Action, power: float) -> Tensor:
+    """Return how an image changes with each part of a small motion, stacked on a first axis.
+
+    The parts are the displacement in mm and, for the action `mass`, its divergence. `image` is
+    an intensity raised to `power`.
+    """
+    slopes = [derivative(image, axis) / step for axis, step in enumerate(spacing)]
+    return torch.stack([*slopes, power * image] if action == "mass" else slopes)
+
+
+def pooled_products(frame: Frame, left: Tensor, right: Tensor) -> Tensor:
+    """Return the symmetrised outer product of two stacks of slopes, summed in each cell."""
+    products = torch.stack([frame.pool(part * right) for part in left])
+    return (products + products.transpose(0, 1)) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class LocalModel:
+    """Half a chi-square, up to second order in a step of every gate.
+
+    Only the gates' steps relative to one another matter, because the image that they are
+    compared with is made from them all.
+
+    Attributes:
+        slope: the gradient by each part of the step, `(gate, part, *cells)`.
+        structure: the curvature for a gate of unit weight, `(part, part, *cells)`.
+        weights: how much each gate says about each cell, `(gate, 1, *cells)`.
+    """
+
+    frame: Frame
+    slope: Tensor
+    structure: Tensor
+    weights: Tensor
+
+    def gradient(self) -> Tensor:
+        """Return the gradient by the step, `(gate, component, *cells)`."""
+        return self._from_parts(self.slope[None])[0]
+
+    def curvature(self, steps: Tensor) -> Tensor:
+        """Apply the Hessian to a batch of steps."""
+        parts = self._to_parts(steps)
+        return self._from_parts(_times(self.structure, self._centred(self.weights * parts)))
+
+    def gradient_noise(self, white: Tensor) -> Tensor:
+        """Turn a batch of white noise, shaped like `slope`, into the noise of the gradient."""
+        matrices = self.structure.movedim((0, 1), (-2, -1))
+        ridge = 1e-4 * matrices.diagonal(0, -2, -1) + 1e-20
+        root = torch.linalg.cholesky_ex(matrices + torch.diag_embed(ridge)).L.nan_to_num()
+        root = root.movedim((-2, -1), (0, 1)).contiguous()
+        return self._from_parts(_times(root, self._centred(self.weights.sqrt() * white)))
+
+    def _centred(self, weighted: Tensor) -> Tensor:
+        shares = self.weights / self.weights.sum(0).clamp(min=1e-12)
+        return weighted - shares * weighted.sum(1, keepdim=True)
+
+    def _to_parts(self, steps: Tensor) -> Tensor:
+        if len(self.structure) == self.frame.ndim:
+            return steps
+        divergence = sum(self._along(steps[:, :, axis], axis) for axis in range(self.frame.ndim))
+        return torch.cat([steps, torch.as_tensor(divergence).unsqueeze(2)], 2)
+
+    def _from_parts(self, parts: Tensor) -> Tensor:
+        ndim = self.frame.ndim
+        if len(self.structure) == ndim:
+            return parts
+        spread = [self._along(parts[:, :, ndim], axis, transposed=True) for axis in range(ndim)]
+        return parts[:, :, :ndim] + torch.stack(spread, 2)
+
+    def _along(self, values: Tensor, axis: int, transposed: bool = False) -> Tensor:
+        matrix = _derivative_matrix(self.frame.cells[axis]) / self.frame.cell_spacing[axis]
+        skipped = [None] * (self.frame.ndim - 1 - axis)
+        return along_axes(values, [matrix.T if transposed else matrix, *skipped])
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    product = matrices[:, 0] * vectors[:, :, :1]
+    for column in range(1, len(matrices)):
+        product.addcmul_(matrices[:, column], vectors[:, :, column : column + 1])
+    return product
+
+
+@cache
+def _derivative_matrix(size: int) -> Tensor:
+    return derivative(torch.eye(size), 0)

@@ -1,0 +1,142 @@
+"""Gauss-Newton steps on all gates' velocities at once."""
+
+import torch
+from torch import Tensor
+
+from learned_motion.deform.fields import compose
+from learned_motion.motion._frame import as_vector
+from learned_motion.motion._local_model import LocalModel
+from learned_motion.motion._prior import VelocityPrior
+from learned_motion.motion._similarity import Similarity, E
+
+_CONJUGATE_STEPS = int(E("CG", 25))
+_SETTLED_PIXELS = 0.02
+
+
+def descend(
+    similarity: Similarity, velocity: Tensor, prior: VelocityPrior, steps: int, learn: bool = True
+) -> tuple[Tensor, VelocityPrior]:
+    """Lower the misfit plus the prior's energy; with `learn`, fit the prior on the way."""
+    found = similarity.compare(velocity)
+    learner = _PriorLearner()
+    for step in range(steps):
+        model, importance = similarity.linearise(found)
+        if learn and step < steps - 1:
+            prior, target = learner.refit(model, velocity, prior)
+        else:
+            target = newton_target(model, velocity, prior)
+
+        def cost(
+            misfit: Tensor, moved: Tensor, p: VelocityPrior = prior, w: Tensor = importance
+        ) -> Tensor:
+            return (w * misfit).sum() + p.whitened(moved[None]).square().sum()
+
+        before = cost(found.misfit, velocity)
+        for length in (1.0, 0.4, 0.15):
+            trial = velocity.lerp(target, length)
+            tried = similarity.compare(trial)
+            if cost(tried.misfit, trial) < before:
+                break
+        else:
+            if E("V", 0):
+                print("stop")
+            break
+        change = (trial - velocity).square().mean().sqrt() / prior.frame.pixel_size
+        if E("V", 0):
+            print(
+                step,
+                length,
+                round(float(change), 3),
+                round(float(before)),
+                prior.variances.sqrt().numpy().round(2),
+                torch.linalg.eigvalsh(prior.gates).numpy().round(2),
+                prior.components.diagonal().numpy().round(2),
+            )
+        velocity, found = trial, tried
+        if change < _SETTLED_PIXELS:
+            break
+    return velocity, prior
+
+
+def newton_target(model: LocalModel, velocity: Tensor, prior: VelocityPrior) -> Tensor:
+    """Return the most probable velocity under a local model that was made at `velocity`."""
+    pulls = _pull_of_data(model, velocity)
+    return prior.velocities(_solve(model, prior, pulls, _first_guess(velocity, prior)))[0]
+
+
+class _PriorLearner:
+    """Fits the prior by solving for simulated data beside the real ones."""
+
+    def __init__(self) -> None:
+        self._solved: Tensor | None = None
+
+    def refit(
+        self, model: LocalModel, velocity: Tensor, prior: VelocityPrior
+    ) -> tuple[VelocityPrior, Tensor]:
+        """Return the better prior, and the most probable velocity under it."""
+        # The same draws every time, so that each solution is a good start for the next.
+        generator = torch.Generator().manual_seed(0)
+        guess = _first_guess(velocity, prior)
+        draws = max(1, min(4, 20_000 // guess.numel()))
+        white = torch.randn(draws, *guess.shape[1:], generator=generator).to(guess)
+        noise = torch.randn(draws, *model.slope.shape, generator=generator).to(guess)
+        simulated = model.curvature(prior.velocities(white)) + model.gradient_noise(noise)
+        pulls = torch.cat([_pull_of_data(model, velocity), simulated])
+        starts = torch.zeros_like(white) if self._solved is None else self._solved
+        solved = _solve(model, prior, pulls, torch.cat([guess, starts]))
+        self._solved = solved[1:]
+        better = prior.refitted(solved[:1], solved[1:])
+        guess = better.whitened(prior.velocities(solved[:1]))
+        return better, better.velocities(_solve(model, better, pulls[:1], guess, 8))[0]
+
+
+def _first_guess(velocity: Tensor, prior: VelocityPrior) -> Tensor:
+    """Return the velocity's coefficients, without those that the prior all but forbids."""
+    white = prior.whitened(velocity[None])
+    return torch.where(white.abs() < 30, white, 0) if white.square().mean() < 3 else white * 0
+
+
+def _pull_of_data(model: LocalModel, velocity: Tensor) -> Tensor:
+    """Return the right side of the normal equations, with a batch axis.
+
+    The model's step follows the present motion, so its gradient is carried back along the flow.
+    """
+    frame = model.frame
+    sizes = as_vector(frame.cell_spacing, velocity)
+    undone = frame.flow(-velocity) / sizes
+    with torch.enable_grad():
+        varied = velocity.clone().requires_grad_()
+        step = compose(undone, frame.flow(varied) / sizes) * sizes
+        (gradient,) = torch.autograd.grad(step, varied, model.gradient())
+    return model.curvature(velocity[None]) - gradient
+
+
+def _solve(
+    model: LocalModel,
+    prior: VelocityPrior,
+    pulls: Tensor,
+    white: Tensor,
+    steps: int = _CONJUGATE_STEPS,
+) -> Tensor:
+    """Solve a batch of normal equations for white coefficients, by conjugate gradients."""
+    axes = tuple(range(1, white.ndim))
+
+    def hessian(values: Tensor) -> Tensor:
+        return values + prior.transposed(model.curvature(prior.velocities(values)))
+
+    typical = model.structure.diagonal()[..., : model.frame.ndim].mean() * model.weights.mean()
+    scaling = (1 + E("PC", 0.3) * typical * prior.coefficient_variances()) ** -E("PP", 0.5)
+    residual = prior.transposed(pulls) - hessian(white)
+    direction = scaling * residual
+    size = (residual * direction).sum(axes, keepdim=True)
+    for _ in range(steps):
+        curved = hessian(direction)
+        length = size / (direction * curved).sum(axes, keepdim=True).clamp(min=1e-30)
+        white = white + length * direction
+        residual -= length * curved
+        scaled = scaling * residual
+        size, last = (residual * scaled).sum(axes, keepdim=True), size
+        if size.max() < 0.05:
+            break
+        direction = scaled + size / last.clamp(min=1e-30) * direction
+    return white

@@ -1,0 +1,112 @@
+"""How well images agree once they are moved onto the reference, measured against their noise."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from learned_motion.core.motion import Action
+from learned_motion.deform.fields import warp
+from learned_motion.deform.sampling import pull
+from learned_motion.motion._frame import Frame
+from learned_motion.motion._local_model import LocalModel, image_slopes, pooled_products
+from learned_motion.networks.default_evidence import normalised
+
+import os
+
+E = lambda k, d: float(os.environ.get(k, d))
+
+# Added before the square root, in units of a typical intensity; nothing is free of noise.
+_OFFSET = E("OFF", 0.05)
+_SMALLEST_VARIANCE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Aligned images: their mean, and each one's weight and deviation from it."""
+
+    mean: Tensor
+    deviations: Tensor
+    weights: Tensor
+    misfit: Tensor
+
+
+class Similarity:
+    """Squared differences of square roots, in which Poisson noise is about equal everywhere.
+
+    Args:
+        images: `(gate, *pixels)`, each in any unit.
+        exposures: how much each image has seen of each pixel.
+        blur: the smoothing under which they are compared, in pixels.
+    """
+
+    def __init__(
+        self, frame: Frame, images: Tensor, exposures: Tensor, action: Action, blur: float
+    ) -> None:
+        self._frame, self._action = frame, action
+        self._images = frame.blur_pixels(normalised(images.unsqueeze(1)), blur)
+        self._exposures = (exposures / exposures.mean().clamp(min=1e-30)).unsqueeze(1)
+
+    def compare(self, velocity: Tensor) -> Comparison:
+        frame = self._frame
+        field = frame.on_pixels(frame.flow(velocity))
+        moved = warp(self._images, field, self._action)[:, 0].clamp(min=0)
+        weights = pull(self._exposures, field, "zeros")[:, 0]
+        axes = tuple(range(1, moved.ndim))
+        # Scales are matched where all images see, since anatomy may leave some of them.
+        totals = (moved * weights.amin(0)).sum(axes, keepdim=True) + 1e-6
+        roots = (moved * (totals.mean() / totals) + _OFFSET).sqrt()
+        mean = (weights * roots).sum(0) / weights.sum(0).clamp(min=1e-12)
+        deviations = roots - mean
+        misfit = frame.pool((weights * deviations.square()).sum(0))
+        return Comparison(mean, deviations, weights, misfit)
+
+    def linearise(self, found: Comparison) -> tuple[LocalModel, Tensor]:
+        """Return the local model, and the weight of each cell's misfit in the chi-square."""
+        frame, others = self._frame, len(found.weights) - 1
+        slopes = image_slopes(found.mean, frame.spacing, self._action, power=0.5)
+        structure = pooled_products(frame, slopes, slopes)
+        pixels = frame.pool(torch.ones_like(found.mean))
+        variance = frame.blur_cells(found.misfit / pixels, E("VB", 2.5)) / others
+        lit = frame.pool(found.mean.square() - _OFFSET).clamp(min=0) + 1e-12
+        variance += E("VF", 0.3) * (variance * lit).sum() / lit.sum() + _SMALLEST_VARIANCE
+        signal = self._signal_share(found, structure)
+        importance = signal / variance
+        importance = importance / self._correlated_pixels(
+            found, slopes, importance * signal, variance
+        )
+        weighted = found.weights * found.deviations
+        slope = torch.stack([frame.pool(weighted * part) for part in slopes], 1) * importance
+        weights = (frame.pool(found.weights) / pixels).unsqueeze(1)
+        return LocalModel(frame, slope, structure * importance * signal, weights), importance
+
+    def _signal_share(self, found: Comparison, structure: Tensor) -> Tensor:
+        """Return the share of the mean's slopes that is anatomy; noise has slopes too."""
+        frame = self._frame
+        rough = torch.zeros_like(found.mean)
+        for deviation, weight in zip(found.deviations, found.weights, strict=True):
+            rough += weight * image_slopes(deviation, frame.spacing, "intensity", 0).square().sum(0)
+        rough /= (len(found.weights) - 1) * found.weights.sum(0).clamp(min=1e-6)
+        noise = frame.blur_cells(frame.pool(rough), E("NB", 2.0))
+        total = structure.diagonal()[..., : frame.ndim].sum(-1)
+        total = frame.blur_cells(total, E("TB", 0.7))
+        return (1 - noise / total.clamp(min=1e-20)).clamp(min=E("SF", 0.1))
+
+    def _correlated_pixels(
+        self, found: Comparison, slopes: Tensor, importance: Tensor, variance: Tensor
+    ) -> Tensor:
+        """Return how many pixels share one sample of noise, at the frequencies of the slopes."""
+        frame = self._frame
+        axes = tuple(range(1, slopes.ndim))
+        slopes = slopes[: frame.ndim]
+        emphasis = frame.blur_cells(frame.pool(slopes.square().sum(0)) * importance, 1.5) / variance
+        heaviest = int(found.weights.sum(axes).argmax())
+        noise = found.deviations[heaviest] * resize(emphasis, frame.shape).sqrt()
+        signals = torch.cat([slopes * resize(importance, frame.shape).sqrt(), noise[None]])
+        powers = torch.view_as_real(torch.fft.fftn(signals, dim=axes)).square().sum(-1).double()
+        of_slopes, of_noise = powers[:-1].sum(0), powers[-1]
+        overlap = (of_slopes * of_noise).mean() / (of_slopes.mean() * of_noise.mean() + 1e-60)
+        return E("KA", 1) * overlap.clamp(min=1).float()
+
+
+from learned_motion.deform.smoothing import resize

@@ -1,0 +1,169 @@
+"""Finding the motion between images, from the network or from zero."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from learned_motion.core.errors import InputError, SolverError
+from learned_motion.core.motion import Action
+from learned_motion.deform.smoothing import resize
+from learned_motion.motion._frame import Frame, as_vector
+from learned_motion.motion._optimiser import descend
+from learned_motion.motion._prior import VelocityPrior
+from learned_motion.motion._similarity import Similarity, E
+from learned_motion.motion.settings import MotionSettings
+
+# Blurs in pixels, with the steps at each, that bring a start from zero within reach.
+_COARSE_STAGES = ((6.0, 4), (3.0, 5), (1.8, 4))
+_FINE_STAGE = (E("BL", 1.0), int(E("ST", 8)))
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """The motion of a series, as one velocity for each frame that brings it onto the reference."""
+
+    frame: Frame
+    velocity: Tensor
+    prior: VelocityPrior | None = None
+
+    def to_reference(self) -> Tensor:
+        """Return the fields, in voxels, that pull each frame onto the reference."""
+        return self.frame.unfolded_flow(self.velocity)
+
+    def from_reference(self) -> Tensor:
+        """Return the fields, in voxels, that pull the reference onto each frame."""
+        return self.frame.unfolded_flow(-self.velocity)
+
+
+@dataclass(frozen=True, eq=False)
+class MotionEstimator:
+    """Registers images of any size and intensity scale. Make one with `make_estimator`.
+
+    Pairs are `(batch, 1, [z,] y, x)`, spacings are in mm, and results are in voxels.
+
+    Attributes:
+        network: gives the first estimate; without one it is zero.
+        refine: whether to optimise that estimate.
+        weights: the file from which the network came.
+    """
+
+    network: nn.Module | None
+    refine: bool = True
+    weights: Path | None = None
+    device: str | torch.device = "cpu"
+
+    def register(
+        self, moving: Tensor, fixed: Tensor, spacing: Sequence[float], action: Action = "intensity"
+    ) -> Tensor:
+        """Return the fields that pull `moving` onto `fixed`. They do not fold."""
+        found = self._align_pairs(moving, fixed, spacing, action)
+        return torch.cat([one.frame.unfolded_flow(one.velocity[1:]) for one in found]).to(
+            fixed.device
+        )
+
+    def velocity(
+        self, moving: Tensor, fixed: Tensor, spacing: Sequence[float], action: Action = "intensity"
+    ) -> Tensor:
+        """Return the stationary velocities whose exponentials pull `moving` onto `fixed`."""
+        found = self._align_pairs(moving, fixed, spacing, action)
+        return torch.cat([one.frame.on_voxels(one.velocity[1:]) for one in found]).to(fixed.device)
+
+    @torch.no_grad()
+    def propose(self, moving: Tensor, fixed: Tensor, spacing: Sequence[float]) -> Tensor:
+        """Return the velocities of the network alone."""
+        moving, fixed = torch.broadcast_tensors(moving, fixed)
+        images = torch.cat([moving, fixed])[:, 0].to(self.device, torch.float32)
+        frame = Frame(images, spacing)
+        return frame.on_voxels(self._predict(frame, *frame.shrink(images).chunk(2))).to(
+            fixed.device
+        )
+
+    @torch.no_grad()
+    def align(
+        self,
+        series: Tensor,
+        spacing: Sequence[float],
+        action: Action = "intensity",
+        reference: int = 0,
+        exposures: Tensor | None = None,
+        start: Alignment | None = None,
+    ) -> Alignment:
+        """Align all frames of a `(frame, [z,] y, x)` series together.
+
+        `exposures`, which broadcasts to the series, is each voxel's weight: its sensitivity
+        times its duration. `start` is an earlier alignment of the same frames, to refine.
+        """
+        series = series.to(self.device, torch.float32)
+        frame = Frame(series, spacing) if start is None else start.frame
+        images = frame.shrink(series)
+        if start is not None and self.refine:
+            velocity, prior = start.velocity, start.prior
+        else:
+            velocity, prior = images.new_zeros(len(images), frame.ndim, *frame.cells), None
+            others = [index for index in range(len(images)) if index != reference]
+            if others:
+                moving = images[others]
+                velocity[others] = self._predict(frame, moving, images[reference].expand_as(moving))
+        if not self.refine or len(images) < 2:
+            return Alignment(frame, velocity)
+
+        weights = torch.ones_like(images)
+        if exposures is not None:
+            weights = frame.shrink(exposures.to(series).expand_as(series))
+        if prior is None:
+            size = float(velocity.square().mean().sqrt()) + frame.pixel_size
+            prior = VelocityPrior.neutral(frame, len(images), reference, size)
+        if self.network is None and start is None:
+            for blur, steps in _COARSE_STAGES:
+                similarity = Similarity(frame, images, weights, action, blur)
+                velocity, prior = descend(similarity, velocity, prior, steps)
+        blur, steps = _FINE_STAGE
+        similarity = Similarity(frame, images, weights, action, blur)
+        return Alignment(frame, *descend(similarity, velocity, prior, steps))
+
+    def _align_pairs(
+        self, moving: Tensor, fixed: Tensor, spacing: Sequence[float], action: Action
+    ) -> list[Alignment]:
+        pairs = torch.cat(torch.broadcast_tensors(fixed, moving), 1)
+        return [self.align(pair, spacing, action) for pair in pairs]
+
+    def _predict(self, frame: Frame, moving: Tensor, fixed: Tensor) -> Tensor:
+        if self.network is None:
+            return moving.new_zeros(len(moving), frame.ndim, *frame.cells)
+        velocity = resize(self.network(moving.unsqueeze(1), fixed.unsqueeze(1)), frame.cells)
+        if not velocity.isfinite().all():
+            raise SolverError("The network gave a field that is not finite; check its weights.")
+        return velocity * as_vector(frame.spacing, velocity)
+
+
+def make_estimator(
+    settings: MotionSettings,
+    ndim: int,
+    device: str | torch.device = "cpu",
+    network: nn.Module | None = None,
+) -> MotionEstimator | None:
+    """Return the estimator that the settings ask for, or None if the motion is not estimated.
+
+    `network` is a module of the user's own. It takes the weights file if the settings name one.
+    """
+    from learned_motion.networks.weights import load_weights, shipped_weights
+
+    if settings.kind != "learned":
+        if settings.weights is not None or network is not None:
+            raise InputError(
+                f"motion={settings.kind} uses no network; leave motion.weights out, "
+                "or choose motion=learned."
+            )
+        if settings.kind == "iterative" and not settings.refine:
+            raise InputError(
+                "motion=iterative with motion.refine=false would estimate nothing; use motion=none."
+            )
+        return MotionEstimator(None, device=device) if settings.kind == "iterative" else None
+    weights = settings.weights or (shipped_weights(ndim) if network is None else None)
+    if weights is not None:
+        network = load_weights(weights, ndim, network)
+    assert network is not None
+    return MotionEstimator(network.to(device).eval(), settings.refine, weights, device)
