@@ -1,0 +1,3 @@
+# Random ellipsoids under random motion, made on the fly.
+
+source: generator

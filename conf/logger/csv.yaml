@@ -1,0 +1,3 @@
+# OUT/metrics.csv.
+
+csv: {}

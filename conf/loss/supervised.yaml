@@ -1,0 +1,3 @@
+# The distance to the true velocity, in voxels.
+
+supervised: 1.0

@@ -1,0 +1,3 @@
+# One GPU if there is one, else the CPU.
+
+accelerator: auto

@@ -1,0 +1,96 @@
+"""The Lightning modules: one step of training, and the data for it."""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningDataModule, LightningModule
+from torch import Tensor, nn
+
+from learned_motion.training.losses import loss_terms
+from learned_motion.training.samples import STEP, Batch, Source
+from learned_motion.training.settings import OptimizerSettings, TrainSettings
+from learned_motion.training.stream import PairStream
+
+
+def learning_rate(settings: OptimizerSettings, progress: float) -> float:
+    """Return the rate at `progress`, which runs from 0 to 1."""
+    if progress < settings.warmup:
+        return settings.lr * progress / settings.warmup
+    late = min((progress - settings.warmup) / (1 - settings.warmup), 1.0)
+    factors = {"cosine": (1 + math.cos(math.pi * late)) / 2, "linear": 1 - late, "constant": 1.0}
+    return settings.lr * factors[settings.schedule]
+
+
+class RegistrationModule(LightningModule):
+    """Trains a network. The rate and the random numbers of a step depend on its number alone.
+
+    Attributes:
+        seconds: the time spent on training steps, without validation and checkpoints.
+        waited: the part of that time spent waiting for data.
+    """
+
+    def __init__(self, network: nn.Module, settings: TrainSettings) -> None:
+        super().__init__()
+        self.network = network.train()
+        self.settings = settings
+        self.seconds = self.waited = self.rate = 0.0
+        self._since = 0.0
+
+    @property
+    def progress(self) -> float:
+        """The share of the run that is done, by steps or by time, whichever is further."""
+        limits = self.settings.trainer
+        by_time = self.seconds / (limits.max_seconds or math.inf)
+        return max(self.global_step / limits.max_steps, by_time)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        options = self.settings.optimizer
+        return torch.optim.AdamW(self.parameters(), options.lr, weight_decay=options.weight_decay)
+
+    def lap(self) -> float:
+        """Return the seconds since the last call."""
+        last, self._since = self._since, time.perf_counter()
+        return self._since - last
+
+    def on_train_start(self) -> None:
+        self.lap()
+
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        waited = self.lap()
+        middle = self.progress + 0.5 / self.settings.trainer.max_steps
+        self.rate = learning_rate(self.settings.optimizer, middle)
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = self.rate
+        self.waited += waited
+        self.seconds += waited
+        seeds = np.random.SeedSequence(
+            (STEP, self.settings.seed, self.global_rank, self.global_step)
+        )
+        torch.manual_seed(int(seeds.generate_state(1)[0]))
+
+    def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
+        terms = loss_terms(self.network, batch, self.settings.loss)
+        loss = torch.stack(list(terms.values())).sum()
+        return {"loss": loss, **{name: term.detach() for name, term in terms.items()}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["clock"] = [self.seconds, self.waited]
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.seconds, self.waited = checkpoint["clock"]
+
+
+class PairData(LightningDataModule):
+    """Gives each rank its own stream, from the step at which the run stands."""
+
+    def __init__(self, source: Source, settings: TrainSettings) -> None:
+        super().__init__()
+        self.source, self.settings = source, settings
+
+    def train_dataloader(self) -> PairStream:
+        assert self.trainer is not None
+        position = self.trainer.global_rank, self.trainer.global_step
+        return PairStream(self.source, self.settings.data, self.settings.seed, *position)

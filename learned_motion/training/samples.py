@@ -1,0 +1,76 @@
+"""Training pairs, and the symmetries that turn one into many."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from data_synth.pairs import Pair, make_pair
+
+# Seeds start with their purpose, so that no two purposes ever draw the same numbers.
+TRAINING, VALIDATION, SYMMETRY, STEP, SPLIT, RECONSTRUCTION = range(1, 7)
+
+
+class Batch(NamedTuple):
+    """Pairs shaped `(batch, channel, [z,] y, x)`, with `fixed ≈ warp(moving, exp(velocity))`.
+
+    `support` weighs where the motion matters. Measured pairs have no true `velocity`.
+    """
+
+    moving: Tensor
+    fixed: Tensor
+    support: Tensor
+    velocity: Tensor | None
+
+    @classmethod
+    def unpack(cls, samples: Tensor) -> "Batch":
+        """Split stacked samples, whose channels are this class's fields in order."""
+        velocity = samples[:, 3:] if samples.shape[1] > 3 else None
+        return cls(samples[:, :1], samples[:, 1:2], samples[:, 2:3], velocity)
+
+
+class Source(Protocol):
+    """Makes the sample of a seed: the fields of `Batch` as the channels of one tensor."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, seed: Sequence[int]) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class GeneratedPairs:
+    """Random ellipsoids under random motion, as early reconstructions show them or `clean`."""
+
+    shape: tuple[int, ...]
+    clean: bool = False
+
+    def __getitem__(self, seed: Sequence[int]) -> Tensor:
+        return packed(make_pair(self.shape, seed), self.clean)
+
+
+def packed(pair: Pair, clean: bool) -> Tensor:
+    images = (pair.clean_moving, pair.clean_fixed) if clean else (pair.moving, pair.fixed)
+    return torch.cat([*images, pair.support, pair.velocity])
+
+
+def random_symmetry(sample: Tensor, rng: np.random.Generator) -> Tensor:
+    """Flip axes, transpose square planes and swap the two images, each with chance one half."""
+    ndim = sample.ndim - 1
+    *flips, transpose, swap = (rng.random(ndim + 2) < 0.5).tolist()
+    sample = sample.flip([1 + axis for axis in range(ndim) if flips[axis]])
+    has_velocity = len(sample) > 3
+    if has_velocity:
+        signs = sample.new_tensor([-1 if flip != swap else 1 for flip in flips])
+        sample[3:] *= signs.view(-1, *[1] * ndim)
+    order = list(range(len(sample)))
+    if swap:
+        order[:2] = 1, 0
+    if transpose and sample.shape[-1] == sample.shape[-2]:
+        sample = sample.transpose(-1, -2)
+        if has_velocity:
+            order[-2:] = order[-1], order[-2]
+    return sample[order]

@@ -1,0 +1,90 @@
+"""An endless stream of batches that is a pure function of the seed, the rank and the step."""
+
+import math
+import signal
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count
+from typing import Any, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from learned_motion.training.samples import SYMMETRY, TRAINING, Batch, Source, random_symmetry
+from learned_motion.training.settings import DataSettings
+
+_WORKER_GRACE_SECONDS = 60
+
+
+@dataclass(frozen=True)
+class PairStream:
+    """Batches from `first_step` on, in which each pair comes `reuse` times at distant steps.
+
+    Making a pair costs about as much as training on it. So only one slot in `reuse` takes a new
+    pair, and the others look back into a cache. Workers only make the new pairs, in the order in
+    which they are due, so the number of workers does not change the stream.
+    """
+
+    source: Source
+    settings: DataSettings
+    seed: int
+    rank: int = 0
+    first_step: int = 0
+
+    def __iter__(self) -> Iterator[Batch]:
+        new_pairs = iter(self._loader())
+        cache: dict[int, Tensor] = {}
+        samples = []
+        for slot, pair, expired in self._slots():
+            cache.pop(expired, None)
+            if pair not in cache:
+                # A tensor from a worker holds a file descriptor for as long as it lives.
+                cache[pair] = next(new_pairs).clone()
+            rng = np.random.default_rng((SYMMETRY, self.seed, self.rank, slot))
+            samples.append(random_symmetry(cache[pair], rng))
+            if len(samples) == self._batch_size:
+                yield Batch.unpack(torch.stack(samples))
+                samples = []
+
+    @property
+    def _batch_size(self) -> int:
+        return self.settings.batch(len(self.source.shape))
+
+    def _slots(self) -> Iterator[tuple[int, int, int]]:
+        """Yield each slot, its pair, and the newest pair that will never be needed again."""
+        shape, reuse = self.source.shape, self.settings.reuse
+        capacity = self.settings.cache_mb * 2**20 // (4 * (3 + len(shape)) * math.prod(shape))
+        gap = max(capacity - 1, 0) // max(reuse - 1, 1)
+        for slot in count(self.first_step * self._batch_size):
+            newest, use = divmod(slot, reuse)
+            # Early in the run there is less to look back on.
+            yield slot, newest - use * min(gap, newest // reuse), newest - (reuse - 1) * gap - 1
+
+    def _due(self) -> Iterator[tuple[int, ...]]:
+        """Yield the seed of each pair that the cache will not have."""
+        cached: set[int] = set()
+        for _, pair, expired in self._slots():
+            cached.discard(expired)
+            if pair not in cached:
+                cached.add(pair)
+                yield TRAINING, self.seed, self.rank, pair
+
+    def _loader(self) -> DataLoader[Tensor]:
+        workers = self.settings.workers
+        return DataLoader(
+            cast(Any, self.source),
+            batch_size=None,
+            sampler=self._due(),
+            num_workers=workers,
+            prefetch_factor=max(2, 2 * self._batch_size // workers) if workers else None,
+            worker_init_fn=_outlast_signals,
+        )
+
+
+def _outlast_signals(worker: int) -> None:
+    """Keep a worker alive while the run, which got the same signal, writes its checkpoint."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if hasattr(signal, "alarm"):
+        signal.signal(signal.SIGTERM, lambda *_: signal.alarm(_WORKER_GRACE_SECONDS))
