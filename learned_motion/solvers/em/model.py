@@ -1,0 +1,118 @@
+"""One image seen through the motion of every gate."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from learned_motion.operators.warp import Warp
+from learned_motion.solvers.em.data import GatedData
+from learned_motion.solvers.em.subsets import Group
+
+# Voxels with less than this share of the largest sensitivity count as unseen.
+_SEEN = 1e-5
+
+
+class JointModel:
+    """The likelihood of all gates as a function of the reference image.
+
+    `fields` are pull fields in voxels, shaped `(gate, component, [z,] y, x)`; None is no motion.
+    Where they pull from beyond the axial field of view, the model's images ("templates") have
+    further planes at both ends to hold that anatomy. `crop` takes those off.
+    """
+
+    def __init__(self, data: GatedData, fields: Tensor | None = None) -> None:
+        self.data = data
+        shape = data.study.grid.shape
+        self.margin = 0 if fields is None or len(shape) == 2 else _axial_margin(fields)
+        self.shape = (shape[0] + 2 * self.margin, *shape[1:])
+        margins = (self.margin, *[0] * (len(shape) - 1))
+        self._warps = {
+            index: Warp(fields[index], data.settings.action, margins)
+            for index in data.parts
+            if fields is not None and fields[index].any()
+        }
+        self._like = data.zeros().new_zeros(()).expand(self.shape)
+        self._sensitivities: dict[Group, Tensor] = {}
+
+    def crop(self, template: Tensor) -> Tensor:
+        """Return the part of a template that lies on the study's grid."""
+        return template[self.margin : len(template) - self.margin]
+
+    def in_gate(self, template: Tensor, gate: int) -> Tensor:
+        """Return the image of one of this rank's gates."""
+        return self._warps[gate].forward(template) if gate in self._warps else self.crop(template)
+
+    def sensitivity(self, group: Group) -> Tensor:
+        """Return the expected counts in some subsets for unit activity in each voxel."""
+        if group not in self._sensitivities:
+            terms = (
+                self._from_gate(_added([parts[k].sensitivity for k in group]), index)
+                for index, parts in self.data.parts.items()
+            )
+            self._sensitivities[group] = self.data.ranks.sum(terms, self._like)
+        return self._sensitivities[group]
+
+    @cached_property
+    def total_sensitivity(self) -> Tensor:
+        """The sensitivity of all the data, and exactly zero in voxels that nothing sees."""
+        total = self.sensitivity(tuple(range(self.data.subsets)))
+        return torch.where(total > _SEEN * total.max(), total, 0)
+
+    @cached_property
+    def level(self) -> float:
+        """The uniform activity that would give the measured number of counts."""
+        seen = float(self.total_sensitivity.sum(dtype=torch.float64))
+        return self.data.total_counts / seen if seen > 0 else 0.0
+
+    def uniform(self) -> Tensor:
+        """Return the template from which reconstructions start."""
+        return self.level * (self.total_sensitivity > 0).float()
+
+    def backproject_ratio(self, template: Tensor, group: Group) -> tuple[Tensor, float]:
+        """Return measured over expected counts, projected back, and the log-likelihood."""
+        likelihoods: list[float] = []
+
+        def terms() -> Iterator[Tensor]:
+            for index, parts in self.data.parts.items():
+                image = self.in_gate(template, index)
+                total = None
+                for k in group:
+                    ratio, likelihood = parts[k].backproject_ratio(image)
+                    total = ratio if total is None else total + ratio
+                    likelihoods.append(likelihood)
+                assert total is not None
+                yield self._from_gate(total, index)
+
+        ratios = self.data.ranks.sum(terms(), self._like)
+        return ratios, self.data.ranks.sum_number(sum(likelihoods))
+
+    def log_likelihood(self, template: Tensor) -> float:
+        total = 0.0
+        for index, parts in self.data.parts.items():
+            image = self.in_gate(template, index)
+            total += sum(part.log_likelihood(image) for part in parts)
+        return self.data.ranks.sum_number(total)
+
+    def _from_gate(self, values: Tensor, gate: int) -> Tensor:
+        if gate in self._warps:
+            return self._warps[gate].adjoint(values)
+        if self.margin:
+            return functional.pad(values, (0, 0, 0, 0, self.margin, self.margin))
+        return values
+
+
+def _added(images: list[Tensor]) -> Tensor:
+    return sum(images[1:], images[0])
+
+
+def _axial_margin(fields: Tensor) -> int:
+    """Count the planes beyond either end from which any gate pulls."""
+    planes = torch.arange(fields.shape[2], device=fields.device)
+    lowest = (fields[:, 0].amin((0, 2, 3)) + planes).min()
+    highest = (fields[:, 0].amax((0, 2, 3)) + planes).max()
+    beyond = max(float(-lowest), float(highest) - (len(planes) - 1), 0.0)
+    return min(math.ceil(beyond), len(planes))

@@ -1,0 +1,45 @@
+"""Maximising the likelihood less a penalty, with ordered subsets."""
+
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from learned_motion.solvers.em.model import JointModel
+from learned_motion.solvers.em.priors import Prior
+from learned_motion.solvers.em.subsets import Group
+
+_MOMENTUM = 0.5
+_LEAST_FACTOR = 0.2
+_FLOOR = 1e-6
+
+
+def penalised_pass(
+    model: JointModel, template: Tensor, groups: list[Group], prior: Prior, last: bool = False
+) -> tuple[Tensor, float]:
+    """Go through the data once; return the template and the log-likelihood, like `em_pass`.
+
+    Each update is a gradient step with momentum, scaled as in EM and shortened by the prior's
+    curvature. The scale is the same for all subsets, or their pulls would not balance at the
+    maximum. The `last` pass returns the mean of its updates, in which their noise cancels.
+    """
+    share = 1 / len(groups)
+    seen = model.total_sensitivity > 0
+    sensitivity = reduce(torch.maximum, map(model.sensitivity, groups))
+    sensitivity = torch.where(seen, sensitivity, torch.inf)
+    floor = _FLOOR * model.uniform()
+    previous, mean, total = template, torch.zeros_like(template), 0.0
+    for group in groups:
+        ahead = torch.lerp(previous, template, 1 + _MOMENTUM)
+        ahead = torch.maximum(ahead, _LEAST_FACTOR * template)
+        ratio, likelihood = model.backproject_ratio(ahead, group)
+        gradient, curvature = prior.derivatives(ahead)
+        ascent = ratio.sub_(model.sensitivity(group)).sub_(gradient, alpha=share)
+        factor = ascent.div_(sensitivity.addcmul(ahead, curvature, value=share)).add_(1)
+        previous, template = (
+            template,
+            factor.clamp_(min=_LEAST_FACTOR).mul_(ahead).clamp_(min=floor),
+        )
+        mean.add_(template, alpha=share)
+        total += likelihood
+    return mean if last else template, total

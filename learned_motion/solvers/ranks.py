@@ -1,0 +1,85 @@
+"""Dividing gates among the processes that `torchrun` starts."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, distributed
+
+from learned_motion.core.errors import SolverError
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """This process's place in the job. The default is a process on its own.
+
+    Every rank must call `sum` and `share` in the same order.
+    """
+
+    rank: int = 0
+    size: int = 1
+
+    @classmethod
+    def current(cls) -> "Ranks":
+        """Return the ranks of the process group that has been joined, if any."""
+        if distributed.is_available() and distributed.is_initialized():
+            return cls(distributed.get_rank(), distributed.get_world_size())
+        return cls()
+
+    def owns(self, gate: int) -> bool:
+        """Tell whether this rank reads and projects a gate."""
+        return gate % self.size == self.rank
+
+    def sum(self, terms: Iterable[Tensor], like: Tensor) -> Tensor:
+        """Add up the terms of all ranks, of which some may have none.
+
+        The sum is taken in double precision, so that the rounded result hardly ever depends on
+        how the gates were divided. Registration would amplify such differences.
+        """
+        total = torch.zeros(like.shape, dtype=torch.float64)
+        for term in terms:
+            total += term.cpu()
+        if self.size > 1:
+            with self._communicating():
+                distributed.all_reduce(total)
+        return total.to(like)
+
+    def sum_number(self, number: float) -> float:
+        """Add up one number from each rank."""
+        term = torch.tensor(number, dtype=torch.float64)
+        return float(self.sum([term], term))
+
+    def share(self, values: Tensor, gate: int) -> Tensor:
+        """Return, on every rank, the `values` of the rank that owns `gate`."""
+        if self.size == 1:
+            return values
+        shared = values.cpu().contiguous()
+        with self._communicating():
+            distributed.broadcast(shared, gate % self.size)
+        return shared.to(values.device)
+
+    @contextmanager
+    def _communicating(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:
+            raise SolverError(
+                f"Rank {self.rank} lost contact with another rank, which has probably failed or "
+                "run out of memory. Mend that, then continue with resume=true."
+            ) from error
+
+
+@contextmanager
+def joined_ranks() -> Iterator[Ranks]:
+    """Join the job that `torchrun` describes in the environment; without one, do nothing."""
+    launched = "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", "1")) > 1
+    if not launched or distributed.is_initialized():
+        yield Ranks.current()
+        return
+    distributed.init_process_group("gloo")
+    try:
+        yield Ranks.current()
+    finally:
+        distributed.destroy_process_group()
