@@ -1,0 +1,98 @@
+"""A breathing torso with the uptake of FDG. Gate 0 is the end of a breath out."""
+
+import numpy as np
+import torch
+
+from data_synth.phantom import Ellipsoid, Phantom, Points, cycle
+
+# The largest excursions in mm, and the least that a lesion makes.
+_DIAPHRAGM = 25.0
+_CHEST_WALL = 6.0
+_RIBS = 2.5
+_LEAST_LESION_MOTION = 10.0
+
+# Attenuation at 511 keV in 1/cm.
+_WATER, _LUNG, _BONE = 0.096, 0.028, 0.14
+_ENDLESS = 5000.0
+
+_LUNGS = (
+    Ellipsoid((70, 0, -76), (125, 78, 58), 0.35, _LUNG),
+    Ellipsoid((65, 2, 78), (125, 76, 55), 0.35, _LUNG),
+)
+_LIVER = Ellipsoid((-65, -5, -52), (75, 76, 88), 2.5, _WATER)
+_MYOCARDIUM = Ellipsoid((32, -34, 26), (44, 40, 46), 5.0, _WATER)
+_ANATOMY = (
+    Ellipsoid((0, 0, 0), (_ENDLESS, 110, 160), 0.6, 0.09),  # Fat.
+    Ellipsoid((0, 0, 0), (_ENDLESS, 100, 149), 1.0, _WATER),
+    *_LUNGS,
+    Ellipsoid((-62, -18, 68), (58, 52, 58), 1.2, _WATER),  # Stomach.
+    Ellipsoid((-58, 36, 88), (52, 34, 38), 2.0, _WATER),  # Spleen.
+    _LIVER,
+    Ellipsoid((-150, 45, -62), (50, 24, 28), 4.0, _WATER),  # Kidneys.
+    Ellipsoid((-140, 45, 62), (50, 24, 28), 4.0, _WATER),
+    Ellipsoid((0, 38, 18), (_ENDLESS, 12, 12), 1.6, _WATER),  # Aorta.
+    _MYOCARDIUM,
+    Ellipsoid((38, -33, 24), (38, 28, 34), 1.6, _WATER),  # Blood in the ventricle.
+    Ellipsoid((0, -92, 0), (_ENDLESS, 6, 15), 1.3, _BONE),  # Sternum.
+    Ellipsoid((0, 72, 0), (_ENDLESS, 15, 17), 0.8, 0.11),  # Discs, and then vertebrae.
+    *(Ellipsoid((z, 72, 0), (13, 18, 20), 1.8, _BONE) for z in range(-270, 271, 30)),
+)
+
+
+class Torso(Phantom):
+    """Lungs, liver, heart and spine, with two lesions in the lungs and two in the liver.
+
+    The diaphragm descends by 25 mm times `motion_scale`, the chest wall rises a little later,
+    and the spine stays. The seed varies the uptake, the lesions and the pattern of the motion.
+    """
+
+    def __init__(self, gates: int, motion_scale: float, rng: np.random.Generator) -> None:
+        self.parts = [
+            part._replace(activity=part.activity * rng.uniform(0.85, 1.15)) for part in _ANATOMY
+        ]
+        self._gates, self._motion_scale = gates, motion_scale
+        self._lag = rng.uniform(0.03, 0.1)
+        self._reach_into_lungs = rng.uniform(70, 100)
+        self._most_mobile_x = rng.uniform(-30, 0)
+        self.lesions = []
+        for organ in (*_LUNGS, _LIVER, _LIVER):
+            self.lesions = [*self.lesions, self._draw_lesion(organ, rng)]
+
+    def displacement(self, points: Points, gate: int) -> Points:
+        depth = self._motion_scale * cycle(gate, self._gates)
+        rise = self._motion_scale * cycle(gate, self._gates, self._lag)
+        _, y, x = points
+        front = torch.sigmoid((15 - y) / 22)
+        return (
+            depth * self._descent(points),
+            rise * _CHEST_WALL * front,
+            -rise * _RIBS * torch.tanh(x / 110) * torch.sigmoid((60 - y) / 20),
+        )
+
+    def _descent(self, points: Points) -> torch.Tensor:
+        """Return how far the tissue at each point has come down at the end of a breath in."""
+        z, y, x = points
+        from_diaphragm = (z + 15) / torch.where(z > -15, self._reach_into_lungs, 160.0)
+        from_middle = ((x - self._most_mobile_x) / 135) ** 2 + ((y + 10) / 95) ** 2
+        free = torch.exp(-(from_middle**3).clamp(max=30)) * torch.sigmoid((50 - y) / 9)
+        return _DIAPHRAGM * torch.exp(-0.5 * from_diaphragm**2) * free
+
+    def _draw_lesion(self, organ: Ellipsoid, rng: np.random.Generator) -> Ellipsoid:
+        """Draw a lesion that moves, is in view in every gate and touches no other hot region."""
+        others = [_MYOCARDIUM, *self.lesions, *([] if organ is _LIVER else [_LIVER])]
+        while True:
+            centre = rng.uniform((-35, -70, -125), (55, 45, 125))
+            radius = rng.uniform(6, 10)
+            # The descent where the lesion starts and where it may end bounds its own.
+            path = torch.tensor(np.array([centre, centre - (_DIAPHRAGM, _CHEST_WALL, 0)]))
+            if (
+                _within(centre, organ, -radius - 4)
+                and not any(_within(centre, other, radius + 14) for other in others)
+                and self._descent(path.unbind(1)).min() > _LEAST_LESION_MOTION + 1
+            ):
+                uptake = rng.uniform(6, 10) + 2 * organ.activity
+                return Ellipsoid(tuple(centre.tolist()), (radius,) * 3, uptake, _WATER)
+
+
+def _within(point: np.ndarray, part: Ellipsoid, margin: float) -> bool:
+    return bool(np.linalg.norm((point - part.centre) / (np.array(part.radii) + margin)) < 1)
