@@ -18,21 +18,13 @@ from learned_motion.motion.settings import MotionSettings
 
 
 class SolverSettings(Settings):
-    """The options that all methods share. Each method's subclass adds its own.
+    """The options that all methods share. Each method's subclass adds its own."""
 
-    Attributes:
-        action: whether motion keeps a tissue's intensity or its mass.
-        reference: the gate whose position the image shows.
-        seed: for every random choice, such as the split of the counts.
-        device: the torch device to compute on.
-        resolution_mm: the FWHM of a Gaussian model of the scanner's blur; 0 for none.
-    """
-
-    action: Action = "intensity"
-    reference: int = Field(0, ge=0)
-    seed: int = Field(0, ge=0)
-    device: str = "cpu"
-    resolution_mm: float = Field(0.0, ge=0)
+    action: Action = Field("intensity", description="what motion keeps: intensity or mass")
+    reference: int = Field(0, ge=0, description="the gate whose position the image shows")
+    seed: int = Field(0, ge=0, description="for every random choice")
+    device: str = Field("cpu", description="the torch device to compute on")
+    resolution_mm: float = Field(0.0, ge=0, description="FWHM of a model of the scanner's blur")
 
     @field_validator("device")
     @classmethod

@@ -5,8 +5,9 @@ from learned_motion.core.result import Result
 from learned_motion.core.study import Study
 from learned_motion.solvers.em.choice import choose_plan
 from learned_motion.solvers.em.model import JointModel
-from learned_motion.solvers.em.preparation import Stages, empty_gate_notes, given_fields, load_data
+from learned_motion.solvers.em.preparation import data_notes, given_fields, load_data
 from learned_motion.solvers.em.settings import MlemSettings
+from learned_motion.solvers.em.stages import Stages
 from learned_motion.solvers.settings import Context
 
 
@@ -29,7 +30,7 @@ def solve_mlem(study: Study, settings: MlemSettings, context: Context) -> Result
             plan = choice.for_counts(data.counts[index] / data.counts[fullest])
             images[index], curves[index] = plan.run(JointModel(data.alone(index)))
         gates = data.gather(images).cpu()
-    notes = empty_gate_notes(data)
+    notes = data_notes(data)
     if study.mu_map is not None and fields is None and len(study.gates) > 1:
         notes.append("method=mlem finds no motion, so the study's mu-map was not moved.")
     return Result(
@@ -39,6 +40,6 @@ def solve_mlem(study: Study, settings: MlemSettings, context: Context) -> Result
         gates,
         settings.reference,
         convergence={f"log_likelihood_gate_{index}": curve for index, curve in curves.items()},
-        details={**choice.details(), "seconds": stage.seconds},
+        details={**choice.details(), "ranks": data.ranks.size, **stage.details()},
         notes=tuple(notes),
     )

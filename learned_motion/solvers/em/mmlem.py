@@ -1,48 +1,147 @@
 """`method=mmlem`: Algorithm 1 of Öktem et al., ending in one image from all the counts."""
 
-import torch
+import time
+from dataclasses import dataclass, replace
 
+import torch
+from torch import Tensor
+
+from learned_motion.core.errors import InputError
 from learned_motion.core.motion import Motion
 from learned_motion.core.result import Result
 from learned_motion.core.study import Study
-from learned_motion.deform.fields import warp_like_itk
+from learned_motion.deform.fields import warp, warp_like_itk
 from learned_motion.motion.summary import describe_motion
-from learned_motion.solvers.em.choice import choose_plan
+from learned_motion.solvers.em.choice import Choice, choose_plan
+from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.motion_round import MotionEstimate, motion_round
-from learned_motion.solvers.em.preparation import Stages, empty_gate_notes, given_fields, load_data
+from learned_motion.solvers.em.plan import Plan
+from learned_motion.solvers.em.preparation import data_notes, given_fields, load_data
 from learned_motion.solvers.em.settings import MmlemSettings
+from learned_motion.solvers.em.stages import Stages
+from learned_motion.solvers.em.state import SavedState
 from learned_motion.solvers.settings import Context
+
+_SECONDS_BETWEEN_SAVES = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Iterate:
+    template: Tensor
+    log_likelihoods: tuple[float, ...] = ()
 
 
 def solve_mmlem(study: Study, settings: MmlemSettings, context: Context) -> Result:
-    stage, kind = Stages(), context.motion.kind
-    estimate = MotionEstimate(given_fields(study, settings)) if kind == "given" else None
+    """Find the motion, choose the smoothness, and reconstruct the reference gate."""
+    stage = Stages()
+    given = given_fields(study, settings) if context.motion.kind == "given" else None
     with stage("reading"):
         data = load_data(study, settings)
+    state = SavedState(data, context)
     with stage("motion"):
-        for _ in range({"none": 0, "given": 1}.get(kind, settings.n_outer)):
-            estimate = motion_round(data, estimate, settings, context)
-    estimate = estimate or MotionEstimate(data.zeros(len(study.gates), study.grid.ndim))
+        estimate = _find_motion(data, given, settings, context, state)
     fields = estimate.fields
-    data.move_mu_maps(fields)
+    with stage("attenuation"):
+        data.move_mu_maps(fields)
     with stage("smoothness"):
-        choice = choose_plan(data, fields, settings)
+        choice, _ = state.load("choice", Choice)
+        if choice is None:
+            updates = settings.n_inner if settings.prior == "none" else None
+            choice = choose_plan(data, fields, settings, updates)
+            state.save("choice", choice)
     with stage("image"):
-        model = JointModel(data, fields)
-        template, curve = choice.plan.run(model, label="Reconstructing")
-    image = model.crop(template).cpu()
+        image, curve = _reconstruct(JointModel(data, fields), choice.plan, state)
+        moved = [warp_like_itk(image[None, None], field[None], settings.action) for field in fields]
+        gates = torch.cat(moved)[:, 0]
+    with stage("uncorrected"):
+        uncorrected = _uncorrected(data, choice, fields, image) if settings.uncorrected else {}
+
+    notes = [*data_notes(data), *estimate.notes]
+    if context.resume and not state.resumed:
+        notes.append("There was no saved state to resume, so the run started from the beginning.")
     motion = Motion.from_voxels(study.grid, fields.cpu(), settings.action)
-    gates = [warp_like_itk(image[None, None], f[None], settings.action)[0] for f in fields.cpu()]
     return Result(
         study.grid,
         "mmlem",
-        image,
-        torch.cat(gates),
+        image.cpu(),
+        gates.cpu(),
         settings.reference,
         motion,
-        describe_motion(motion, image, settings.reference, estimate.scores, estimate.rejected),
-        convergence={"log_likelihood": curve},
-        details={**choice.details(), "seconds": stage.seconds},
-        notes=(*empty_gate_notes(data), *estimate.notes),
+        describe_motion(
+            motion, image.cpu(), settings.reference, estimate.scores, estimate.rejected
+        ),
+        uncorrected,
+        convergence={"log_likelihood": list(curve)},
+        details={**choice.details(), "ranks": data.ranks.size, **stage.details()},
+        notes=tuple(notes),
     )
+
+
+def _find_motion(
+    data: GatedData,
+    given: Tensor | None,
+    settings: MmlemSettings,
+    context: Context,
+    state: SavedState,
+) -> MotionEstimate:
+    if context.motion.kind == "none" or len(data.gates) == 1:
+        still = data.zeros(len(data.study.gates), data.study.grid.ndim)
+        return MotionEstimate(still if given is None else given)
+    if given is None and settings.reference not in data.counts:
+        raise InputError(
+            f"The reference gate {settings.reference} holds no counts, so no other gate can be "
+            f"matched to it. Choose another, such as reference={data.gates[0]}."
+        )
+    estimate, done = state.load("motion", MotionEstimate)
+    if estimate is None and given is not None:
+        estimate = MotionEstimate(given)
+    for index in range(done, settings.n_outer if given is None else 1):
+        estimate = motion_round(data, estimate, settings, context)
+        state.save("motion", estimate, index + 1)
+    assert estimate is not None
+    return estimate
+
+
+def _reconstruct(
+    model: JointModel, plan: Plan, state: SavedState
+) -> tuple[Tensor, tuple[float, ...]]:
+    """Return the image and its curve. It starts uniform, so it depends on the motion alone."""
+    saved, done = state.load("image", _Iterate)
+    current = saved or _Iterate(model.uniform())
+    saved_at = time.monotonic()
+    for template, likelihood in plan.iterate(model, current.template, done, "Reconstructing"):
+        current = _Iterate(template, (*current.log_likelihoods, likelihood))
+        if time.monotonic() - saved_at >= _SECONDS_BETWEEN_SAVES:
+            state.save("image", current, len(current.log_likelihoods))
+            saved_at = time.monotonic()
+    return model.crop(plan.filtered(model, current.template)), current.log_likelihoods
+
+
+def _uncorrected(
+    data: GatedData, choice: Choice, fields: Tensor, image: Tensor
+) -> dict[str, Tensor]:
+    """Reconstruct all gates as if still, and the reference alone, by the same rule as `image`."""
+    images = {"ungated": image}
+    if fields.any():
+        model, plan, start = JointModel(data), choice.plan, None
+        if plan.penalised:
+            # The maximum does not depend on the start, and the mean of the gates is close to it.
+            start = _mean_of_gates(data, fields, image).clamp(min=0.01 * model.uniform())
+            start = start * (model.total_sensitivity > 0)
+            plan = replace(plan, updates=max(plan.updates // 4, 1))
+        images["ungated"], _ = plan.run(model, start, "Reconstructing without correction")
+    reference = data.settings.reference
+    if len(data.gates) > 1 and reference in data.counts:
+        plan = choice.for_counts(data.counts[reference] / data.total_counts)
+        model = JointModel(data.only([reference]))
+        images["single_gate"], _ = plan.run(model, label="Reconstructing one gate")
+    return {name: values.cpu() for name, values in images.items()}
+
+
+def _mean_of_gates(data: GatedData, fields: Tensor, image: Tensor) -> Tensor:
+    mean = torch.zeros_like(image)
+    for index, counts in data.counts.items():
+        moved = warp(image[None, None], fields[index, None], data.settings.action)
+        mean += counts / data.total_counts * moved[0, 0]
+    return mean

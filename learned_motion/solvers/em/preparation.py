@@ -1,8 +1,4 @@
-"""The checks before long work, and the clock that times it."""
-
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+"""The checks that come before long work."""
 
 import torch
 from torch import Tensor
@@ -10,9 +6,12 @@ from torch import Tensor
 from learned_motion.core.errors import InputError
 from learned_motion.core.motion import voxel_sizes
 from learned_motion.core.study import Study
+from learned_motion.deform.fields import compose, inverse
 from learned_motion.solvers.em.data import GatedData
+from learned_motion.solvers.em.memory import check_memory
 from learned_motion.solvers.em.settings import MlemSettings
 from learned_motion.solvers.em.subsets import count_subsets
+from learned_motion.solvers.ranks import Ranks
 
 
 def load_data(study: Study, settings: MlemSettings) -> GatedData:
@@ -23,36 +22,36 @@ def load_data(study: Study, settings: MlemSettings) -> GatedData:
             "method=lddmm, transport, metamorphosis, optical_flow, tv_time, tv or fbp."
         )
     settings.check_reference(study)
-    return GatedData.load(study, settings, count_subsets(study, settings.subsets))
+    subsets = count_subsets(study, settings.subsets)
+    check_memory(study, subsets, Ranks.current(), settings.memory_gb)
+    return GatedData.load(study, settings, subsets)
 
 
 def given_fields(study: Study, settings: MlemSettings) -> Tensor:
-    """Return the study's own motion in voxels. Only the reference gate may lack a field."""
+    """Return the study's own motion in voxels, as seen from the reference gate.
+
+    One gate may lack a field: the one from which the others' fields start.
+    """
+    settings.check_reference(study)
+    reference = settings.reference
+    missing = [index for index, gate in enumerate(study.gates) if gate.motion is None]
+    if len(missing) > 1:
+        lacking = [index for index in missing if index != reference]
+        raise InputError(
+            f"motion=given needs a field for gate {lacking[0]}. Add 'motion: FILE' to that gate "
+            "in the study, or use motion=learned."
+        )
     fields = torch.zeros(len(study.gates), study.grid.ndim, *study.grid.shape)
     for index, gate in enumerate(study.gates):
         if gate.motion is not None:
             fields[index] = gate.motion / voxel_sizes(study.grid, gate.motion)
-        elif index != settings.reference:
-            raise InputError(
-                f"motion=given needs a field for gate {index}. Add 'motion: FILE' to that gate "
-                "in the study, or use motion=learned."
-            )
+    if fields[reference].any():
+        fields = compose(inverse(fields[reference, None]), fields)
+        fields[reference] = 0
     return fields.to(settings.device)
 
 
-def empty_gate_notes(data: GatedData) -> list[str]:
+def data_notes(data: GatedData) -> list[str]:
+    """Return what the user should know about the counts."""
     empty = [index for index in range(len(data.study.gates)) if index not in data.counts]
     return [f"Gate {index} holds no counts and was left out." for index in empty]
-
-
-class Stages:
-    """The seconds that each stage of a run took."""
-
-    def __init__(self) -> None:
-        self.seconds: dict[str, float] = {}
-
-    @contextmanager
-    def __call__(self, name: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self.seconds[name] = round(time.perf_counter() - start, 3)

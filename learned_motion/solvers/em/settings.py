@@ -8,31 +8,33 @@ from learned_motion.solvers.settings import SolverSettings
 
 PriorName = Literal["rdp", "tv", "gaussian", "none"]
 
-_MOST_ITERATIONS = 100_000
+_MOST = 100_000
+_PRIORS = "rdp (relative differences), tv, gaussian (a filter) or none"
 
 
 class MlemSettings(SolverSettings):
     """Options of `method=mlem`. Those left at None are chosen from the data.
 
-    Attributes:
-        prior: what holds the noise down: the relative difference prior, total variation, a
-            Gaussian filter, or nothing but stopping early.
-        strength: the weight of `rdp` or `tv`, relative to the sensitivity.
-        gamma: how well `rdp` keeps edges.
-        fwhm_mm: the width of the `gaussian` filter.
-        iterations: passes over the data. With `none` and `gaussian` these are plain iterations
-            unless `subsets` is set too.
-        subsets: the number of ordered subsets of the views.
-        memory_gb: the memory that this process may use, in place of what the system reports.
+    With the priors `none` and `gaussian`, `iterations` are plain ones unless `subsets` is set too.
     """
 
-    prior: PriorName = "none"
-    strength: float | None = Field(None, ge=0, le=1e3)
-    gamma: float = Field(2.0, ge=0, le=1e3)
-    fwhm_mm: float | None = Field(None, ge=0)
-    iterations: int | None = Field(None, ge=1, le=_MOST_ITERATIONS)
-    subsets: int | None = Field(None, ge=1)
-    memory_gb: float | None = Field(None, gt=0)
+    prior: PriorName = Field("none", description=_PRIORS)
+    strength: float | None = Field(
+        None, ge=0, le=1e3, description="weight of rdp or tv; null: from the data"
+    )
+    gamma: float = Field(2.0, ge=0, le=1e3, description="how well rdp keeps edges")
+    fwhm_mm: float | None = Field(
+        None, ge=0, description="width of the gaussian filter; null: from the data"
+    )
+    iterations: int | None = Field(
+        None, ge=1, le=_MOST, description="passes over the data; null: automatic"
+    )
+    subsets: int | None = Field(
+        None, ge=1, description="ordered subsets of the views; null: automatic"
+    )
+    memory_gb: float | None = Field(
+        None, gt=0, description="memory that a process may use; null: what is free"
+    )
 
     @field_validator("prior", mode="before")
     @classmethod
@@ -52,18 +54,17 @@ class MmlemSettings(MlemSettings):
     """Options of `method=mmlem`, which adds Algorithm 1 of Öktem et al.
 
     `n_init` and `n_inner` count updates of the image, each from one subset or a few, so that
-    they give the same sharpness with any number of subsets.
-
-    Attributes:
-        n_init: ML-EM updates of each gate before it is registered.
-        n_inner: M-ML-EM updates after each estimate of the motion. The last of these runs makes
-            the final image, and follows `n_inner` only with `prior=none` and no `iterations`.
-        n_outer: how many times the motion is estimated.
-        uncorrected: whether to make the ungated and single-gate images for comparison.
+    they give the same sharpness with any number of subsets. The run after the last estimate of
+    the motion makes the final image. It follows `n_inner` only with `prior=none` and no
+    `iterations`, which is the paper's algorithm.
     """
 
-    prior: PriorName = "rdp"
-    n_init: int = Field(12, ge=1, le=_MOST_ITERATIONS)
-    n_inner: int | None = Field(None, ge=1, le=_MOST_ITERATIONS)
-    n_outer: int = Field(1, ge=1, le=1000)
-    uncorrected: bool = True
+    prior: PriorName = Field("rdp", description=_PRIORS)
+    n_init: int = Field(
+        12, ge=1, le=_MOST, description="ML-EM updates of each gate before it is registered"
+    )
+    n_inner: int | None = Field(
+        None, ge=1, le=_MOST, description="M-ML-EM updates after each estimate of the motion"
+    )
+    n_outer: int = Field(1, ge=1, le=1000, description="rounds of estimating the motion")
+    uncorrected: bool = Field(True, description="make ungated and single-gate images to compare")

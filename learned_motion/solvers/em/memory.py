@@ -1,0 +1,82 @@
+"""Estimating the memory of a run before it starts."""
+
+import math
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from learned_motion.core.errors import InputError
+from learned_motion.core.sinogram import read_views
+from learned_motion.core.study import Gate, Study
+from learned_motion.solvers.ranks import Ranks
+
+_GB = 1e9
+_PROGRAM_BYTES = 0.5 * _GB
+_BYTES_PER_HIT_BIN = 12
+# While a subset is prepared, its bins are held in several dense arrays.
+_BYTES_PER_BIN_IN_HAND = 32
+# Images that do not grow with the gates: those of the updates, the prior and the registration.
+_WORKING_IMAGES = 60
+# Images for each gate on every rank: its field in several forms, and its early and final image.
+_IMAGES_PER_GATE = 12
+
+
+def estimate_memory_gb(study: Study, subsets: int, ranks: Ranks) -> float:
+    """Return the most that this rank should need, from the sizes and two views of each gate."""
+    own = [gate for index, gate in enumerate(study.gates) if ranks.owns(index)]
+    images = _WORKING_IMAGES + _IMAGES_PER_GATE * len(study.gates) + subsets * (len(own) + 2)
+    # The halves that are split off for held-out scores take as much again.
+    counts = 2 * _BYTES_PER_HIT_BIN * sum(map(_bins_with_counts, own))
+    bins = max((math.prod(gate.data.shape) for gate in own), default=0)
+    in_hand = _BYTES_PER_BIN_IN_HAND * bins / subsets
+    return (_PROGRAM_BYTES + 4 * study.grid.size * images + counts + in_hand) / _GB
+
+
+def check_memory(study: Study, subsets: int, ranks: Ranks, limit_gb: float | None) -> None:
+    """Raise an `InputError` with advice if the run would not fit."""
+    limit = limit_gb or _usable_memory_gb()
+    needed = estimate_memory_gb(study, subsets, ranks)
+    if limit is not None and needed > limit:
+        shape = " x ".join(map(str, study.grid.shape))
+        source = f"memory_gb={limit:g}" if limit_gb else f"the {limit:.1f} GB that are free"
+        raise InputError(
+            f"{len(study.gates)} gates of {shape} voxels in {subsets} subsets need about "
+            f"{needed:.1f} GB, more than {source}. Use larger voxels under the study's 'image', "
+            "fewer subsets= or fewer gates, or divide the gates among machines with torchrun. "
+            f"To try anyway, set memory_gb={math.ceil(needed)}."
+        )
+
+
+def peak_memory_gb() -> float | None:
+    """Return the most memory that this process has held so far, where the system tells."""
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / _GB
+
+
+def _bins_with_counts(gate: Gate) -> float:
+    sample = read_views(gate.data, np.array([0, gate.geometry.views // 2]))
+    return math.prod(gate.data.shape) * float(np.count_nonzero(sample)) / sample.size
+
+
+def _usable_memory_gb() -> float | None:
+    """Return this process's share of what the machine and its container have left."""
+    free = _kilobytes(Path("/proc/meminfo"), "MemAvailable")
+    if free is None:
+        return None
+    usable = 1024.0 * free
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        if os.access(limit, os.R_OK) and (text := Path(limit).read_text().strip()).isdigit():
+            usable = min(usable, int(text))
+    held = 1024 * (_kilobytes(Path("/proc/self/status"), "VmRSS") or 0)
+    return (usable / int(os.environ.get("LOCAL_WORLD_SIZE", "1")) + min(held, _PROGRAM_BYTES)) / _GB
+
+
+def _kilobytes(path: Path, key: str) -> int | None:
+    lines = path.read_text().splitlines() if os.access(path, os.R_OK) else []
+    return next((int(line.split()[1]) for line in lines if line.startswith(f"{key}:")), None)

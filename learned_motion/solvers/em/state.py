@@ -1,0 +1,143 @@
+"""Saving a run's progress, so that `resume=true` can continue it after a kill.
+
+Each record is a dataclass in a safetensors file: its tensors as they are, and the rest as JSON in
+the header, with the format's version, the settings and a checksum of the study.
+"""
+
+import dataclasses
+import json
+import zlib
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar, get_type_hints
+
+import numpy as np
+from pydantic import TypeAdapter
+from pydantic_core import to_jsonable_python
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor
+
+from learned_motion.core.atomic import atomic_file
+from learned_motion.core.errors import InputError
+from learned_motion.core.sinogram import read_views
+from learned_motion.solvers.em.data import GatedData
+from learned_motion.solvers.settings import Context
+
+Record = TypeVar("Record")
+
+_VERSION = 1
+_SUFFIX = ".state.safetensors"
+_WITHOUT_EFFECT = {"device", "memory_gb", "uncorrected"}
+_SAMPLED_VIEWS = 4
+_START_AFRESH = "Leave out resume=true to start afresh."
+
+
+class SavedState:
+    """The records of one run. All ranks read them, and rank 0 writes them."""
+
+    def __init__(self, data: GatedData, context: Context) -> None:
+        self._data, self._context = data, context
+        self._writes = context.state_folder is not None and data.ranks.rank == 0
+        self.resumed = False
+        if context.state_folder is None:
+            return
+        _ = self._identity  # All ranks take part in this, so it cannot wait for the first save.
+        if self._writes and not context.resume:
+            for stale in context.state_folder.glob(f"*{_SUFFIX}"):
+                stale.unlink()
+
+    def save(self, name: str, record: Any, step: int = 0) -> None:
+        """Replace the record called `name` with the one reached after `step` steps."""
+        if not self._writes:
+            return
+        values = {item.name: getattr(record, item.name) for item in dataclasses.fields(record)}
+        tensors = {k: v.cpu().contiguous() for k, v in values.items() if isinstance(v, Tensor)}
+        plain = to_jsonable_python({k: v for k, v in values.items() if k not in tensors})
+        header = {"version": _VERSION, **self._identity, "step": step, "values": plain}
+        with atomic_file(self._path(name)) as temporary:
+            try:
+                save_file(tensors, temporary, {"state": json.dumps(header)})
+            except SafetensorError as error:
+                raise OSError(f"Cannot write {self._path(name)}: {error}") from error
+
+    def load(self, name: str, kind: type[Record]) -> tuple[Record | None, int]:
+        """Return the record and its step when resuming, and otherwise `(None, 0)`."""
+        if self._context.state_folder is None or not self._context.resume:
+            return None, 0
+        path, ranks = self._path(name), self._data.ranks
+        found = self._read(path, kind) if path.exists() else (None, 0)
+        if ranks.sum_number(found[0] is not None) not in (0, ranks.size):
+            raise InputError(f"Not every rank can see {path}. Put out= on a shared file system.")
+        self.resumed |= found[0] is not None
+        return found
+
+    def _path(self, name: str) -> Path:
+        assert self._context.state_folder is not None
+        return self._context.state_folder / f"{name}{_SUFFIX}"
+
+    def _read(self, path: Path, kind: type[Record]) -> tuple[Record, int]:
+        try:
+            with safe_open(path, "pt") as file:
+                header = json.loads(file.metadata()["state"])
+                self._check(path, header)
+                tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+            hints = get_type_hints(kind)
+            values = {
+                key: None if value is None else TypeAdapter(hints[key]).validate_python(value)
+                for key, value in header["values"].items()
+            }
+            device = self._data.settings.device
+            values |= {key: tensor.to(device, copy=True) for key, tensor in tensors.items()}
+            return kind(**values), int(header["step"])
+        except InputError:
+            raise
+        except (SafetensorError, KeyError, TypeError, ValueError):
+            raise InputError(f"The saved state {path} is damaged. {_START_AFRESH}") from None
+
+    def _check(self, path: Path, header: dict[str, Any]) -> None:
+        if header["version"] > _VERSION:
+            raise InputError(f"{path} was saved by a newer learned-motion. {_START_AFRESH}")
+        for key, value in self._identity["settings"].items():
+            if (saved := header["settings"].get(key)) != value:
+                raise InputError(
+                    f"{path} was saved with {key}={saved}, not {key}={value}. {_START_AFRESH}"
+                )
+        if header["study"] != self._identity["study"]:
+            raise InputError(f"{path} belongs to another study or other weights. {_START_AFRESH}")
+
+    @cached_property
+    def _identity(self) -> dict[str, Any]:
+        motion = self._context.motion.model_dump(mode="json", exclude={"weights"})
+        settings = self._data.settings.model_dump(mode="json", exclude=_WITHOUT_EFFECT)
+        settings |= {f"motion.{key}": value for key, value in motion.items()}
+        weights = self._context.estimator and self._context.estimator.weights
+        checksum = _study_checksum(self._data) + (
+            zlib.crc32(weights.read_bytes()) if weights else 0
+        )
+        return {"settings": settings, "study": checksum}
+
+
+def _study_checksum(data: GatedData) -> int:
+    """Tell studies apart by all but their sinograms, of which the totals and a few views do."""
+    study, total = data.study, 0
+    for index in data.parts:
+        gate = study.gates[index]
+        views = np.linspace(0, gate.geometry.views - 1, _SAMPLED_VIEWS).astype(int)
+        sinograms = gate.data, gate.multiplicative, gate.background
+        arrays = [read_views(values, views) for values in sinograms if values is not None]
+        images = gate.mu_map, gate.motion, study.mu_map
+        arrays += [values.cpu().numpy() for values in images if values is not None]
+        facts = (
+            index,
+            len(study.gates),
+            study.grid,
+            gate.geometry,
+            gate.duration,
+            data.counts[index],
+        )
+        checksum = zlib.crc32(repr(facts).encode())
+        for array in arrays:
+            checksum = zlib.crc32(array.tobytes(), checksum)
+        total += checksum
+    return round(data.ranks.sum_number(total))
