@@ -1,0 +1,41 @@
+"""Parallel-beam projection of as many images at once as a vector has lanes.
+
+`columns` is `(y, x, lane)` and `sums` is `(ray, lane)`.
+"""
+
+from learned_motion.core.kernels import kernel
+from learned_motion.operators._ray_kernels import split, walk
+from learned_motion.operators._simd import Lanes, load, plus, store, times, zeros
+from learned_motion.operators.rays import Array, Rays
+
+
+@kernel
+def project(columns: Array, sums: Array, rays: Rays, width: Lanes, start: int, stop: int) -> None:
+    for ray in range(start, stop):
+        (steps, row, major, minor, position, slope), extent = walk(rays, ray, len(width))
+        near = far = zeros(columns, width)
+        for _ in range(steps):
+            voxel, near_weight, far_weight = split(position)
+            index = row + voxel * minor
+            near = plus(near, times(near_weight, load(columns, index, width)))
+            far = plus(far, times(far_weight, load(columns, index + minor, width)))
+            row += major
+            position += slope
+        store(sums, ray * len(width), times(abs(extent[1]), plus(near, far)))
+
+
+@kernel
+def back_project(
+    columns: Array, sums: Array, rays: Rays, width: Lanes, start: int, stop: int
+) -> None:
+    for ray in range(start, stop):
+        (steps, row, major, minor, position, slope), extent = walk(rays, ray, len(width))
+        value = times(abs(extent[1]), load(sums, ray * len(width), width))
+        for _ in range(steps):
+            voxel, near_weight, far_weight = split(position)
+            near = row + voxel * minor
+            far = near + minor
+            store(columns, near, plus(load(columns, near, width), times(near_weight, value)))
+            store(columns, far, plus(load(columns, far, width), times(far_weight, value)))
+            row += major
+            position += slope

@@ -1,0 +1,123 @@
+"""Short vectors for kernels, which LLVM maps onto whatever registers the processor has.
+
+Loops over a few dozen numbers are too short for automatic vectorisation, which spends longer
+choosing a path than adding, and cannot keep sums in registers. A vector's length must be known
+when compiling, so it is given as a tuple of that length: see `lanes`. Indices are not checked.
+"""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, register_model
+
+Lanes = tuple[int, ...]
+
+_FUSED = ("contract",)
+_INDEX = ir.IntType(32)
+
+
+def lanes(count: int) -> Lanes:
+    """Return the token that stands for vectors of `count` numbers."""
+    return (0,) * count
+
+
+class _Vector(types.Type):  # type: ignore[misc]
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Vector({dtype}, {count})")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.count))
+
+
+def _instruction(definition: Callable[..., Any]) -> Callable[..., Any]:
+    return cast(Callable[..., Any], intrinsic(definition))
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, vector: Any) -> Any:
+    first = context.make_array(kind)(context, builder, array).data
+    pointer = context.get_value_type(vector).as_pointer()
+    return builder.bitcast(builder.gep(first, [index]), pointer)
+
+
+def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(_INDEX, len(order)), order)
+    return builder.shuffle_vector(vector, vector, mask)
+
+
+@_instruction
+def zeros(_: Any, array: Any, width: Any) -> Any:
+    """Return a vector of zeros of the array's type."""
+    vector = _Vector(array.dtype, len(width))
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.get_constant_null(vector)
+
+    return vector(array, width), emit
+
+
+@_instruction
+def load(_: Any, array: Any, index: Any, width: Any) -> Any:
+    """Read a vector from a flat index of a contiguous array."""
+    vector = _Vector(array.dtype, len(width))
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, array, arguments[0], arguments[1], vector)
+        return builder.load(address, align=4, typ=context.get_value_type(vector))
+
+    return vector(array, types.intp, width), emit
+
+
+@_instruction
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write a vector at a flat index of a contiguous array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, array, arguments[0], arguments[1], vector)
+        builder.store(arguments[2], address, align=4)
+
+    return types.void(array, types.intp, vector), emit
+
+
+@_instruction
+def times(_: Any, weight: Any, vector: Any) -> Any:
+    """Multiply a vector by a number."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        number, values = arguments
+        first = builder.insert_element(values.type(ir.Undefined), number, _INDEX(0))
+        return builder.fmul(_shuffled(builder, first, [0] * vector.count), values, flags=_FUSED)
+
+    return vector(vector.dtype, vector), emit
+
+
+@_instruction
+def plus(_: Any, first: Any, second: Any) -> Any:
+    """Add two vectors."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fadd(*arguments, flags=_FUSED)
+
+    return first(first, second), emit
+
+
+def _rotation(by: int) -> Callable[..., Any]:
+    def rotate(_: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            order = [(lane + by) % vector.count for lane in range(vector.count)]
+            return _shuffled(builder, arguments[0], order)
+
+        return vector(vector), emit
+
+    return _instruction(rotate)
+
+
+# Each lane takes the number of the lane above it, or below it; the ends wrap around.
+from_above = _rotation(1)
+from_below = _rotation(-1)
