@@ -12,8 +12,8 @@ from torch.nn import functional
 from data_synth.fields import random_velocity
 from data_synth.phantom import Ellipsoid, Phantom, Points
 
-_ROD_DIAMETERS = (3.8, 5.0, 7.0, 9.5, 12.0, 14.5)
-_RADIUS = 70.0
+_ROD_DIAMETERS = (3.6, 4.8, 7.0, 9.5, 11.5, 14.5)
+_RADIUS = 66.0
 # The velocity between one gate and the next: its correlation length and each component's size.
 _VELOCITY_LENGTH = 28.0
 _VELOCITY_RMS = 2.7
@@ -50,7 +50,7 @@ def _rods(turn: float) -> Iterator[Ellipsoid]:
             for column in range(row + 1):
                 along = 8 + diameter * (1 + row * math.sqrt(3))
                 centre = heading * complex(along, diameter * (2 * column - row))
-                if abs(centre) < _RADIUS:
+                if abs(centre) + diameter / 4 < _RADIUS:
                     yield Ellipsoid((centre.imag, centre.real), (diameter / 2,) * 2, 1.0)
 
 

@@ -20,14 +20,15 @@ _LUNGS = (
     Ellipsoid((65, 2, 78), (125, 76, 55), 0.35, _LUNG),
 )
 _LIVER = Ellipsoid((-65, -5, -52), (75, 76, 88), 2.5, _WATER)
+_STOMACH = Ellipsoid((-62, -18, 68), (58, 52, 58), 1.2, _WATER)
+_SPLEEN = Ellipsoid((-58, 36, 88), (52, 34, 38), 2.0, _WATER)
 _MYOCARDIUM = Ellipsoid((32, -34, 26), (44, 40, 46), 5.0, _WATER)
+_ABDOMEN = (_STOMACH, _SPLEEN, _LIVER)
 _ANATOMY = (
     Ellipsoid((0, 0, 0), (_ENDLESS, 110, 160), 0.6, 0.09),  # Fat.
     Ellipsoid((0, 0, 0), (_ENDLESS, 100, 149), 1.0, _WATER),
     *_LUNGS,
-    Ellipsoid((-62, -18, 68), (58, 52, 58), 1.2, _WATER),  # Stomach.
-    Ellipsoid((-58, 36, 88), (52, 34, 38), 2.0, _WATER),  # Spleen.
-    _LIVER,
+    *_ABDOMEN,
     Ellipsoid((-150, 45, -62), (50, 24, 28), 4.0, _WATER),  # Kidneys.
     Ellipsoid((-140, 45, 62), (50, 24, 28), 4.0, _WATER),
     Ellipsoid((0, 38, 18), (_ENDLESS, 12, 12), 1.6, _WATER),  # Aorta.
@@ -53,7 +54,7 @@ class Torso(Phantom):
         self._gates, self._motion_scale = gates, motion_scale
         self._lag = rng.uniform(0.03, 0.1)
         self._reach_into_lungs = rng.uniform(70, 100)
-        self._most_mobile_x = rng.uniform(-30, 0)
+        self._most_mobile_x = rng.uniform(-20, 0)
         self.lesions = []
         for organ in (*_LUNGS, _LIVER, _LIVER):
             self.lesions = [*self.lesions, self._draw_lesion(organ, rng)]
@@ -73,13 +74,13 @@ class Torso(Phantom):
         """Return how far the tissue at each point has come down at the end of a breath in."""
         z, y, x = points
         from_diaphragm = (z + 15) / torch.where(z > -15, self._reach_into_lungs, 160.0)
-        from_middle = ((x - self._most_mobile_x) / 135) ** 2 + ((y + 10) / 95) ** 2
-        free = torch.exp(-(from_middle**3).clamp(max=30)) * torch.sigmoid((50 - y) / 9)
+        from_middle = ((x - self._most_mobile_x) / 155) ** 2 + ((y + 10) / 100) ** 2
+        free = torch.exp(-(from_middle**2).clamp(max=30)) * torch.sigmoid((48 - y) / 10)
         return _DIAPHRAGM * torch.exp(-0.5 * from_diaphragm**2) * free
 
     def _draw_lesion(self, organ: Ellipsoid, rng: np.random.Generator) -> Ellipsoid:
-        """Draw a lesion that moves, is in view in every gate and touches no other hot region."""
-        others = [_MYOCARDIUM, *self.lesions, *([] if organ is _LIVER else [_LIVER])]
+        """Draw a lesion that moves, is in view in every gate and touches no other organ."""
+        others = [_MYOCARDIUM, *self.lesions, *([] if organ is _LIVER else _ABDOMEN)]
         while True:
             centre = rng.uniform((-35, -70, -125), (55, 45, 125))
             radius = rng.uniform(6, 10)
@@ -87,7 +88,7 @@ class Torso(Phantom):
             path = torch.tensor(np.array([centre, centre - (_DIAPHRAGM, _CHEST_WALL, 0)]))
             if (
                 _within(centre, organ, -radius - 4)
-                and not any(_within(centre, other, radius + 14) for other in others)
+                and not any(_within(centre, other, radius + 10) for other in others)
                 and self._descent(path.unbind(1)).min() > _LEAST_LESION_MOTION + 1
             ):
                 uptake = rng.uniform(6, 10) + 2 * organ.activity
