@@ -20,6 +20,10 @@ from learned_motion.networks.default_evidence import (
 )
 from learned_motion.networks.unet import UNet, convolution
 
+_SCHEDULES = {
+    2: ((4, 8), (4, 8), (4, 8), (2, 8), (2, 8), (2, 8), (1, 8), (1, 8)),
+    3: ((4, 8), (4, 8), (2, 6), (2, 6), (2, 6), (2, 6), (1, 6)),
+}
 # Widths, in cells, of the windows that pool evidence and of those that smooth the velocity.
 _WINDOWS = (0.8, 1.6, 3.2, 7.0)
 _SMOOTHINGS = (1.0, 2.5)
@@ -46,10 +50,11 @@ class DefaultNetwork(nn.Module):
         self,
         ndim: int,
         widths: Sequence[int] = (24, 32, 48),
-        schedule: Sequence[Sequence[int]] = ((4, 8), (4, 8), (2, 8), (2, 4), (1, 4), (1, 4)),
+        schedule: Sequence[Sequence[int]] | None = None,
     ) -> None:
         super().__init__()
         self.ndim = ndim
+        schedule = schedule or _SCHEDULES[ndim]
         self._schedule = [list(step) for step in schedule]
         self.options: dict[str, Any] = {
             "ndim": ndim,

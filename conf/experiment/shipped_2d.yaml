@@ -1,0 +1,21 @@
+# @package _global_
+# The recipe of the shipped 2D weights.
+
+data:
+  ndim: 2
+  shape: [128, 128]
+  batch_size: 6
+  reuse: 6
+  cache_mb: 512
+  workers: 0
+optimizer:
+  lr: 0.005
+  schedule: linear
+  warmup: 0.01
+trainer:
+  max_steps: 8000
+validation:
+  every: 500
+  batches: 16
+  reconstructions: 0
+  monitor: field_error

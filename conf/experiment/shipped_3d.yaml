@@ -1,0 +1,21 @@
+# @package _global_
+# The recipe of the shipped 3D weights.
+
+data:
+  ndim: 3
+  shape: [36, 48, 48]
+  batch_size: 2
+  reuse: 6
+  cache_mb: 1024
+  workers: 0
+optimizer:
+  lr: 0.005
+  schedule: linear
+  warmup: 0.01
+trainer:
+  max_steps: 12000
+validation:
+  every: 500
+  batches: 16
+  reconstructions: 0
+  monitor: field_error
