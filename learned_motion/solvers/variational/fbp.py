@@ -14,7 +14,7 @@ from learned_motion.core.progress import track
 from learned_motion.core.result import Result
 from learned_motion.core.study import Study
 from learned_motion.operators.attenuation import gate_mu_map
-from learned_motion.operators.projector import make_projector
+from learned_motion.operators.gate_model import GateModel
 from learned_motion.solvers.settings import Context
 from learned_motion.solvers.variational.settings import FbpSettings
 
@@ -62,20 +62,8 @@ def filtered_back_projection(
 
 
 def _line_integrals(study: Study, index: int, device: str) -> Tensor:
-    def tensor(values: object) -> Tensor:
-        return torch.as_tensor(np.array(values, np.float32), device=device)
-
-    gate = study.gates[index]
-    data = tensor(gate.data)
-    factors = torch.full_like(data, gate.duration)
-    if gate.background is not None:
-        data -= tensor(gate.background)
-    if gate.multiplicative is not None:
-        factors *= tensor(gate.multiplicative)
-    if (mu_map := gate_mu_map(study, index)) is not None:
-        projector = make_projector(gate.geometry, study.grid, device=device)
-        factors *= torch.exp(-projector.forward(mu_map.clamp(min=0).to(data)) / 10)
-    return torch.where(factors > 0, data / factors, 0)
+    model = GateModel(study.gates[index], study.grid, gate_mu_map(study, index), device=device)
+    return torch.where(model.factors > 0, (model.data - model.background) / model.factors, 0)
 
 
 def _response(size: int, settings: FbpSettings) -> Tensor:

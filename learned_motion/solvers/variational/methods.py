@@ -1,17 +1,35 @@
 """The variational methods and their baselines by name."""
 
+from functools import partial
+
 from learned_motion.core.result import Result
 from learned_motion.core.study import Study
 from learned_motion.solvers.settings import Context, Method
-from learned_motion.solvers.variational.settings import FbpSettings
+from learned_motion.solvers.variational import settings as options
 
 
-def _fbp(study: Study, settings: FbpSettings, context: Context) -> Result:
+def _fbp(study: Study, settings: options.FbpSettings, context: Context) -> Result:
     from learned_motion.solvers.variational.fbp import solve
 
     return solve(study, settings, context)
 
 
+def _minimise(name: str, study: Study, settings: options.TvSettings, context: Context) -> Result:
+    from learned_motion.solvers.variational.results import solve
+
+    return solve(name, study, settings, context)
+
+
 VARIATIONAL_METHODS: dict[str, Method] = {
-    "fbp": Method(FbpSettings, _fbp, "filtered back projection, gate by gate"),
+    "fbp": Method(options.FbpSettings, _fbp, "filtered back projection, gate by gate"),
+} | {
+    name: Method(settings, partial(_minimise, name), summary)
+    for name, settings, summary in [
+        ("tv", options.TvSettings, "total variation, gate by gate"),
+        ("tv_time", options.TvTimeSettings, "total variation in space and time"),
+        ("lddmm", options.LddmmSettings, "one template and a smooth flow, found together"),
+        ("transport", options.TransportSettings, "a template whose mass is carried by the flow"),
+        ("metamorphosis", options.MetamorphosisSettings, "a flow plus a source of intensity"),
+        ("optical_flow", options.OpticalFlowSettings, "a frame for each gate, tied by a flow"),
+    ]
 }

@@ -1,0 +1,164 @@
+"""Look-alikes of the 2D phantoms in the papers on joint reconstruction, for evaluation only.
+
+Each is a formula on the square [-1, 1]², read where a random flow has taken every point, so
+no frame is interpolated from another.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from data_synth.fields import random_field
+
+_LATTICE = 65
+_STEPS_PER_UNIT_TIME = 12
+
+# Centre (y, x), half-axes (y, x), tilt in degrees and added value: Shepp and Logan's head, with
+# Toft's higher contrast.
+_SHEPP_LOGAN = (
+    (0.0, 0.0, 0.92, 0.69, 0, 1.0),
+    (0.0184, 0.0, 0.874, 0.6624, 0, -0.8),
+    (0.0, 0.22, 0.31, 0.11, 18, -0.2),
+    (0.0, -0.22, 0.41, 0.16, -18, -0.2),
+    (-0.35, 0.0, 0.25, 0.21, 0, 0.5),
+    (-0.1, 0.0, 0.046, 0.046, 0, 0.5),
+    (0.1, 0.0, 0.046, 0.046, 0, 0.5),
+    (0.605, -0.08, 0.023, 0.046, 0, 0.5),
+    (0.605, 0.0, 0.023, 0.023, 0, 0.5),
+    (0.605, 0.06, 0.046, 0.023, 0, 0.5),
+)
+
+Drawing = Callable[[Tensor, Tensor, float], Tensor]
+
+
+@dataclass(frozen=True)
+class MovingPhantom:
+    """A drawing of `(y, x, time)`, carried by a velocity that turns from `first` to `second`."""
+
+    draw: Drawing
+    first: Tensor
+    second: Tensor
+
+    def frames(self, size: int, times: Sequence[float], mass: bool = False) -> Tensor:
+        """Return `(time, size, size)` images; with `mass`, compression brightens them."""
+        axis = (torch.arange(size) + 0.5) * 2 / size - 1
+        points = torch.stack(torch.meshgrid(axis, axis, indexing="ij"))
+        frames = []
+        for time in times:
+            y, x = points + _sample(self._displacement(time), points)
+            frames.append(self.draw(y, x, time))
+            if mass:
+                (a, b), (c, d) = (torch.gradient(part, spacing=2 / size) for part in (y, x))
+                frames[-1] *= a * d - b * c
+        return torch.stack(frames)
+
+    def _displacement(self, time: float) -> Tensor:
+        """Follow the lattice back to time 0 by the midpoint rule."""
+        position = start = _lattice()
+        steps = math.ceil(_STEPS_PER_UNIT_TIME * time)
+        for index in reversed(range(steps)):
+            turn = (index + 0.5) / steps * time
+            step = (math.cos(turn) * self.first + math.sin(turn) * self.second) * time / steps
+            position = position - _sample(step, position - _sample(step, position) / 2)
+        return position - start
+
+
+def stars(seed: int = 0) -> MovingPhantom:
+    """Six stars that drift and bend."""
+    rng = np.random.default_rng([seed, 1])
+    centres = [(y, x) for y in (-0.36, 0.36) for x in (-0.54, 0.0, 0.54)]
+    centres = (centres + rng.uniform(-0.04, 0.04, (6, 2))).tolist()
+    arms, turns = rng.integers(4, 7, 6).tolist(), rng.uniform(0, 2 * math.pi, 6).tolist()
+    values = rng.permutation([1.0, 1.0, 0.9, 0.8, 0.7, 0.6]).tolist()
+
+    def draw(y: Tensor, x: Tensor, time: float) -> Tensor:
+        image = torch.zeros_like(y)
+        for (cy, cx), count, turn, value in zip(centres, arms, turns, values, strict=True):
+            outline = 0.19 + 0.055 * torch.cos(count * torch.atan2(y - cy, x - cx) + turn)
+            image[torch.hypot(y - cy, x - cx) < outline] = value
+        return image
+
+    return MovingPhantom(draw, _drift(rng, 0.25, 0.035), _drift(rng, 0.25, 0.035))
+
+
+def heart(seed: int = 0) -> MovingPhantom:
+    """A short-axis slice of two ventricles, which contract by about a third."""
+    rng = np.random.default_rng([seed, 2])
+
+    def draw(y: Tensor, x: Tensor, time: float) -> Tensor:
+        right = _ellipse(y, x, 0.02, -0.2, 0.48, 0.52, 10) & ~_ellipse(
+            y, x, 0.02, -0.2, 0.36, 0.4, 10
+        )
+        image = 0.55 * right.float()
+        image[_ellipse(y, x, 0.0, 0.16, 0.56, 0.52, -15)] = 1.0
+        image[_ellipse(y, x, 0.0, 0.16, 0.36, 0.32, -15)] = 0.15
+        return image
+
+    outward = _lattice() - torch.tensor([0.0, 0.1]).view(2, 1, 1)
+    squeeze = -0.5 * outward * torch.exp(-outward.square().sum(0) / 0.8)
+    return MovingPhantom(
+        draw, squeeze + _drift(rng, 0.4, 0.05), squeeze / 2 + _drift(rng, 0.4, 0.05)
+    )
+
+
+def triangles(seed: int = 0) -> MovingPhantom:
+    """Two triangles that change shape and brightness, on a background that brightens."""
+    rng = np.random.default_rng([seed, 3])
+
+    def draw(y: Tensor, x: Tensor, time: float) -> Tensor:
+        image = torch.full_like(y, 0.2 * time)
+        for cy, cx, turn, value in (
+            (-0.25, -0.3, 0.3, 0.7 + 0.3 * time),
+            (0.3, 0.3, 1.5, 1 - 0.3 * time),
+        ):
+            normals = [turn + side * 2 * math.pi / 3 for side in range(3)]
+            reach = torch.stack([(y - cy) * math.sin(a) + (x - cx) * math.cos(a) for a in normals])
+            image[reach.amax(0) < 0.2] = value
+        return image
+
+    return MovingPhantom(draw, _drift(rng, 0.3, 0.08), _drift(rng, 0.3, 0.08))
+
+
+def shepp_logan(seed: int = 0, disc: float = 0.8, texture: float = 0.15) -> MovingPhantom:
+    """A head in which a disc grows to the added value `disc`, amid a texture that moves with it."""
+    rng = np.random.default_rng([seed, 4])
+    speckle = texture * random_field(1, (256, 256), rng, 1.0)
+    place = rng.uniform(0.3, 0.45), rng.choice([-1, 1]) * rng.uniform(0.3, 0.4)
+
+    def draw(y: Tensor, x: Tensor, time: float) -> Tensor:
+        image = _sample(speckle, torch.stack([y, x]))[0] * ~_ellipse(y, x, *_SHEPP_LOGAN[0][:5])
+        for *shape, value in _SHEPP_LOGAN:
+            image += value * _ellipse(y, x, *shape)
+        radius = 0.04 + 0.04 * time
+        return image + disc * time * _ellipse(y, x, *place, radius, radius, 0)
+
+    first, second = (_drift(rng, 0.35, 0.04) + _drift(rng, 0.13, 0.025) for _ in range(2))
+    return MovingPhantom(draw, first, second)
+
+
+def _ellipse(y: Tensor, x: Tensor, *shape: float) -> Tensor:
+    cy, cx, height, width, degrees = shape
+    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+    along, across = (x - cx) * cos + (y - cy) * sin, (y - cy) * cos - (x - cx) * sin
+    return (along / width) ** 2 + (across / height) ** 2 < 1
+
+
+def _lattice() -> Tensor:
+    axis = torch.linspace(-1, 1, _LATTICE)
+    return torch.stack(torch.meshgrid(axis, axis, indexing="ij"))
+
+
+def _drift(rng: np.random.Generator, length: float, size: float) -> Tensor:
+    """Draw a velocity that fades towards the edges, so that nothing leaves the square."""
+    fade = (1 - _lattice() ** 8).prod(0)
+    return size * fade * random_field(2, (_LATTICE, _LATTICE), rng, length * (_LATTICE - 1) / 2)
+
+
+def _sample(values: Tensor, points: Tensor) -> Tensor:
+    where = points.flip(0).movedim(0, -1)[None]
+    return functional.grid_sample(values[None], where, "bicubic", "border", align_corners=True)[0]

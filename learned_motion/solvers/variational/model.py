@@ -1,0 +1,158 @@
+"""Which parts a method uses, and the objective that they make together."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from learned_motion.core.errors import InputError
+from learned_motion.core.motion import voxel_sizes
+from learned_motion.core.study import Study
+from learned_motion.deform.flow import flow
+from learned_motion.deform.smoothing import resize_field
+from learned_motion.solvers.variational import settings as options
+from learned_motion.solvers.variational.images import Frames, Images, Source, Template
+from learned_motion.solvers.variational.level import Level
+from learned_motion.solvers.variational.terms import Terms, Variables
+from learned_motion.solvers.variational.timeline import Timeline
+from learned_motion.solvers.variational.velocity import Path, VelocitySpace, enlarge_field
+
+_FEWEST_STEPS = 6
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The choices that make one model out of the solver.
+
+    Attributes:
+        anchor: the node at which the template stands.
+        known: whether the template is the study's own.
+        coupling: None for a template, else the weight that ties each frame to the one before.
+    """
+
+    timeline: Timeline
+    anchor: int
+    motion: Literal["estimated", "given", "none"]
+    known: bool = False
+    source: bool = False
+    coupling: float | None = None
+
+
+def choose_parts(method: str, study: Study, settings: options.TvSettings, motion: str) -> Parts:
+    """Return a method's parts, or say why it cannot take the study."""
+    settings.check_reference(study)
+    if settings.data_term == "poisson" and study.noise != "poisson":
+        raise InputError("data_term=poisson needs counts, but the study says 'noise: gaussian'.")
+    if not isinstance(settings, options.FlowSettings):
+        coupling = settings.coupling_weight if isinstance(settings, options.TvTimeSettings) else 0
+        times = _times(method, study, False) if coupling else range(len(study.gates))
+        return Parts(Timeline.of(times, False, 1), settings.reference, "none", coupling=coupling)
+
+    known = study.template is not None
+    if motion == "none" or (len(study.gates) == 1 and not known):
+        return Parts(Timeline.of(range(len(study.gates)), False, 1), settings.reference, "none")
+    if motion == "given":
+        _check_given(method, study, settings)
+    times = _times(method, study, known)
+    intervals = len(times) - 1 + (known and times[0] > 0)
+    steps = settings.time_steps or max(2, math.ceil(_FEWEST_STEPS / intervals))
+    timeline = Timeline.of(times, known, 1 if motion == "given" else steps)
+    return Parts(
+        timeline,
+        0 if known else timeline.gates[settings.reference],
+        "given" if motion == "given" else "estimated",
+        known,
+        isinstance(settings, options.LddmmSettings) and settings.source,
+        settings.coupling_weight if isinstance(settings, options.OpticalFlowSettings) else None,
+    )
+
+
+class Model:
+    """The objective of some parts on one level. Call it for the terms at given unknowns."""
+
+    def __init__(
+        self, study: Study, settings: options.TvSettings, parts: Parts, level: Level
+    ) -> None:
+        self.parts, self.level, self._settings = parts, level, settings
+        timeline, anchor = parts.timeline, parts.anchor
+        self._reference = timeline.gates[settings.reference]
+        shared = (level, timeline, anchor, settings.action, level.template if parts.known else None)
+        self.images: Images
+        if parts.coupling is not None:
+            self.images = Frames(*shared, parts.coupling)
+        elif parts.source and isinstance(settings, options.LddmmSettings):
+            self.images = Template(*shared, Source(settings, timeline, anchor))
+        else:
+            self.images = Template(*shared)
+        self.space: VelocitySpace | None = None
+        self._given: Path | None = None
+        if parts.motion == "estimated" and isinstance(settings, options.FlowSettings):
+            origin = 0 if parts.known else self._reference
+            self.space = VelocitySpace(settings, timeline, origin, study.grid, level.grid)
+        elif parts.motion == "given":
+            still = torch.zeros(study.grid.ndim, *study.grid.shape)
+            fields = torch.stack([still if g.motion is None else g.motion for g in study.gates])
+            fields = fields.to(level.rough) / voxel_sizes(study.grid, level.rough)
+            self._given = Path(resize_field(fields, level.grid.shape))
+
+    def __call__(self, variables: Variables) -> Terms:
+        path = self.path(variables)
+        terms = {"data": self.level.data(self.images.gates(variables, path))}
+        terms |= self.images.penalties(variables, path)
+        if self.space is not None and path is not None:
+            image = self.images.moved(variables)
+            terms |= self.space.costs(variables, path, image, self._settings.action)
+        return terms
+
+    def path(self, variables: Variables) -> Path | None:
+        return self._given if self.space is None else self.space.path(variables, self.parts.anchor)
+
+    def gates(self, variables: Variables) -> Tensor:
+        return self.images.gates(variables, self.path(variables))
+
+    def fields(self, variables: Variables) -> Tensor | None:
+        """Return the pull fields from the reference gate to each gate, in voxels."""
+        if self.space is None:
+            return None if self._given is None else self._given.fields
+        fields = flow(self.space.steps(variables), self._reference)
+        return enlarge_field(fields[list(self.parts.timeline.gates)], self.level.grid.shape)
+
+
+def _times(method: str, study: Study, template: bool) -> tuple[float, ...]:
+    times = study.times
+    for gate in range(1, len(times)):
+        if not times[gate] > times[gate - 1]:
+            raise InputError(
+                f"method={method} needs times that increase, but gate {gate} is at "
+                f"{times[gate]:g} and gate {gate - 1} at {times[gate - 1]:g}. List the gates in "
+                "order and give each its own 'time', or give none."
+            )
+    if template and (times[0] < 0 or times[-1] == 0):
+        raise InputError(
+            f"The template stands at time 0, so method={method} needs gates after it, but gate 0 "
+            f"is at {times[0]:g}. Mend its 'time'."
+        )
+    return times
+
+
+def _check_given(method: str, study: Study, settings: options.FlowSettings) -> None:
+    if isinstance(settings, options.OpticalFlowSettings):
+        raise InputError(
+            "method=optical_flow estimates its own flow and cannot take motion=given; "
+            "use method=lddmm or method=metamorphosis with given fields."
+        )
+    if study.template is not None:
+        raise InputError(
+            f"method={method} cannot take motion=given with a template, because the fields start "
+            "at the reference gate and the template at time 0. Remove 'template' from the study."
+        )
+    for index, gate in enumerate(study.gates):
+        if index != settings.reference and gate.motion is None:
+            raise InputError(f"motion=given needs a field for gate {index}; add its 'motion' key.")
+        if index == settings.reference and gate.motion is not None and gate.motion.any():
+            raise InputError(
+                f"Gate {index} is the reference, but its 'motion' is not zero. Set reference= to "
+                "the gate from which the fields start."
+            )
