@@ -1,0 +1,108 @@
+"""Lists of view angles, from text files as people and spreadsheets write them."""
+
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from learned_motion.core.errors import InputError
+from learned_motion.io.arrays import ARRAY_SUFFIXES, load_array
+from learned_motion.io.paths import suffix_of
+from learned_motion.io.text import parse_number, read_text
+
+Rows = list[tuple[int, str]]
+
+# Two turns. More than that in "radians" is a list of degrees, unless the steps are as wide as
+# the golden angle's; less than one turn in "degrees" is a list of radians.
+_MOST_RADIANS = 4 * math.pi + 0.01
+_GOLDEN_ANGLES = np.pi * np.array([(5**0.5 - 1) / 2, 3 - 5**0.5, 5**0.5 - 1])
+
+
+def read_angles(path: Path, views: int) -> list[float]:
+    """Read a row or column of numbers, skipping comments, blank lines and title lines.
+
+    A comma may separate numbers or mark decimals. The number of `views` tells which: the two
+    readings of a file never have the same length unless they are the same.
+    """
+    if suffix_of(path) in ARRAY_SUFFIXES:
+        return [float(angle) for angle in load_array(path).ravel()]
+    rows = _numeric_rows(read_text(path))
+    if not rows:
+        raise InputError(f"{path} holds no angles. Write one number on each line.")
+    readings, problems = [], []
+    for separators in (r"[\s;|]+|,(?![0-9])|(?<![0-9]),", r"[\s;|,]+"):
+        try:
+            readings.append(_table(rows, separators, path))
+        except InputError as problem:
+            problems.append(problem)
+    if not readings:
+        raise problems[-1]
+    candidates = [angles for table in readings for angles in _lists_in(table)]
+    fitting = [angles for angles in candidates if len(angles) == views]
+    if fitting and any(angles != fitting[0] for angles in fitting):
+        raise InputError(
+            f"{path}, line {rows[0][0]}: '{rows[0][1][:40]}' may be one angle with a decimal comma "
+            "or a view's number and its angle. Write the angles alone, with decimal points."
+        )
+    return fitting[0] if fitting else candidates[0]
+
+
+def _numeric_rows(text: str) -> Rows:
+    """Return the numbered lines from the first one that starts with a number."""
+    rows: Rows = []
+    for number, line in enumerate(text.split("\n"), 1):
+        content = re.split(r"#|%|//", line)[0]
+        content = re.sub(r"""[\[\](){}"'°]""", " ", content).strip(" \t,;|")
+        numeric = re.match(r"[+\-\u2013]?[.,]?[0-9]|(nan|inf)\b", content, re.IGNORECASE)
+        is_title = not rows and (not numeric or re.search(r"\s[^\W\d]{3}", content))
+        if content and not is_title:
+            rows.append((number, content))
+    return rows
+
+
+def _table(rows: Rows, separators: str, path: Path) -> list[list[float]]:
+    table = []
+    for number, line in rows:
+        words = [word for word in re.split(separators, line) if word]
+        values = [value for value in map(parse_number, words) if value is not None]
+        if len(values) < len(words):
+            word = next(word for word in words if parse_number(word) is None)
+            raise InputError(
+                f"{path}, line {number}: '{word[:40]}' is not a number. "
+                "Correct it, or start the line with # to skip it."
+            )
+        table.append(values)
+    return table
+
+
+def _lists_in(table: list[list[float]]) -> list[list[float]]:
+    """Return the second column where the first only numbers the rows, and all the values."""
+    everything = [value for row in table for value in row]
+    first = table[0][0]
+    numbered = len(table) > 2 and first in (0, 1)
+    if numbered and all(len(row) == 2 and row[0] == first + at for at, row in enumerate(table)):
+        return [everything[1::2], everything]
+    return [everything]
+
+
+def to_radians(angles: Sequence[float], key: str, check: bool = True) -> tuple[float, ...]:
+    """Convert the value of `angles_deg` or `angles_rad`, noticing one given as the other."""
+    values = np.array(angles, float)
+    largest = float(np.abs(values).max())
+    override = "If they are right, add 'check_angles: false' to the geometry."
+    if key == "angles_deg":
+        if check and len(values) > 2 and 0 < largest <= 2 * math.pi + 0.01:
+            raise InputError(
+                f"angles_deg only reaches {largest:.4g}, so these look like radians: "
+                f"name them angles_rad. {override}"
+            )
+        return tuple(np.radians(values).tolist())
+    golden = np.isclose(np.abs(np.diff(values))[:, None], _GOLDEN_ANGLES, atol=2e-3).all(0).any()
+    if check and largest > _MOST_RADIANS and not (golden and len(values) > 1):
+        raise InputError(
+            f"angles_rad reaches {largest:.4g}, so these look like degrees: "
+            f"name them angles_deg. {override}"
+        )
+    return tuple(values.tolist())

@@ -1,0 +1,67 @@
+"""Reordering an image's voxels without moving any of them in the patient."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from learned_motion.core.errors import InputError
+from learned_motion.core.grid import Grid
+from learned_motion.core.image import Image
+
+
+def grid_from_affine(shape: tuple[int, ...], affine: NDArray[Any]) -> Grid:
+    """Return the grid of a matrix from voxel indices to LPS mm, both in the order x, y[, z]."""
+    steps = affine[:-1, :-1][::-1, ::-1]
+    spacing = np.linalg.norm(steps, axis=0)
+    direction = steps / np.where(spacing > 0, spacing, 1)
+    return Grid(shape, tuple(spacing), tuple(affine[:-1, -1][::-1]), tuple(map(tuple, direction)))
+
+
+def along_axes(image: Image, signs: tuple[int, ...]) -> Image:
+    """Swap and flip axes so that each runs along its patient axis, in the sense of `signs`."""
+    grid, direction = image.grid, np.array(image.grid.direction)
+    order = np.abs(direction).argmax(1)
+    if not np.allclose(np.abs(direction[:, order]), np.eye(grid.ndim), atol=1e-3):
+        raise InputError("The image is oblique; resample it along the patient's axes first.")
+    flipped = np.diag(direction[:, order]) * signs < 0
+    shape, spacing = np.array(grid.shape)[order], np.array(grid.spacing)[order]
+    origin = grid.origin + direction[:, order] @ (flipped * (shape - 1) * spacing)
+    frames = int(image.is_series)
+    values = image.values.permute(*range(frames), *(order + frames).tolist())
+    values = values.flip((np.flatnonzero(flipped) + frames).tolist())
+    axes = tuple(map(tuple, np.diag(signs)))
+    return Image(values, Grid(tuple(shape), tuple(spacing), tuple(origin), axes))
+
+
+def as_volume(image: Image) -> Image:
+    """Return a 2D image as one axial slice at z = 0, and a 3D image as it is."""
+    grid = image.grid
+    if grid.ndim == 3:
+        return image
+    direction = np.eye(3)
+    direction[1:, 1:] = grid.direction
+    axes = tuple(map(tuple, direction))
+    volume = Grid((1, *grid.shape), (1.0, *grid.spacing), (0.0, *grid.origin), axes)
+    return Image(image.values.unsqueeze(-3), volume)
+
+
+def as_plane(image: Image) -> Image:
+    """Return a single axial slice as a 2D image, and any other image as it is."""
+    grid = image.grid
+    if grid.ndim == 2 or grid.shape[0] > 1 or abs(grid.direction[0][0]) < 1 - 1e-6:
+        return image
+    axes = tuple(row[1:] for row in grid.direction[1:])
+    plane = Grid(grid.shape[1:], grid.spacing[1:], grid.origin[1:], axes)
+    return Image(image.values.squeeze(-3), plane)
+
+
+def centre_of(grid: Grid) -> NDArray[np.float64]:
+    """Return the patient coordinates of the middle of a grid."""
+    return (grid.affine @ (*((np.array(grid.shape) - 1) / 2), 1))[:-1]
+
+
+def rotate_vectors(matrix: NDArray[Any], field: Tensor) -> Tensor:
+    """Apply a matrix to every vector of a `(component, [z,] y, x)` field."""
+    return (field.new_tensor(matrix.copy()) @ field.flatten(1)).view(field.shape)

@@ -1,0 +1,162 @@
+"""The lines that each gate measured, and the grid on which a study is reconstructed."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from learned_motion.core.errors import InputError
+from learned_motion.core.geometry import CylindricalGeometry, ParallelGeometry
+from learned_motion.core.grid import Grid
+from learned_motion.io import placement
+from learned_motion.io.angles import read_angles, to_radians
+from learned_motion.io.arrays import ARRAY_SUFFIXES, load_array
+from learned_motion.io.images import is_interfile
+from learned_motion.io.interfile.header import Header
+from learned_motion.io.interfile.images import frame_metadata
+from learned_motion.io.interfile.sinograms import InterfileSinogram
+from learned_motion.io.limits import check_shape
+from learned_motion.io.orientation import centre_of
+from learned_motion.io.paths import about, split_part, suffix_of
+from learned_motion.io.study_images import StudyImages
+from learned_motion.io.study_schema import GateKeys, ImageKeys, StudyKeys
+from learned_motion.io.study_sinograms import SinogramFile
+
+
+def parallel_geometry(
+    keys: StudyKeys, gate: GateKeys, file: SinogramFile, images: StudyImages
+) -> ParallelGeometry:
+    angles = gate.angles or (keys.geometry.angles if keys.geometry else None)
+    if keys.geometry is None or angles is None:
+        raise InputError(
+            f"{file.path} has no header, so the study must give its geometry, as in "
+            "'geometry: {type: parallel, bin_size: 2.0, angles_deg: angles.txt}'."
+        )
+    key, values = angles
+    views, bins = file.data.shape[-2:]
+    source = key
+    if isinstance(values, str):
+        path = images.locate(values)
+        source, values = str(path), read_angles(path, views)
+        images.sources.append(split_part(path)[0])
+    if len(values) != views:
+        advice = (
+            "Its views and bins look swapped: transpose it to [z,] view, bin."
+            if len(values) in file.data.shape
+            else "Give one angle for each view."
+        )
+        raise InputError(
+            f"{file.path} has {views} views of {bins} bins, but {source} has {len(values)} "
+            f"angles. {advice}"
+        )
+    radians = to_radians(values, key, keys.geometry.check_angles)
+    return ParallelGeometry(radians, bins, keys.geometry.bin_size)
+
+
+def parallel_grid(
+    keys: ImageKeys, geometry: ParallelGeometry, file: SinogramFile, images: StudyImages
+) -> Grid:
+    """Return the study's grid; by default as wide as the detector, with voxels as its bins."""
+    slices = tuple(file.data.shape[:-2])
+    shape, spacing = _sizes(keys, len(slices) + 2, images)
+    if keys.like and shape is None:
+        volume = Grid((1, 1, 1), (1.0, 1.0, 1.0)) if slices else None
+        grid = images.read(keys.like, volume).image.grid
+    else:
+        spacing = spacing or (geometry.bin_size,) * len(shape or file.data.shape)
+        across = [max(1, round(geometry.bins * geometry.bin_size / step)) for step in spacing[-2:]]
+        grid = Grid(shape or (*slices, *across), spacing)
+    check_shape(grid.shape, "The image")
+    if grid.shape[:-2] != slices:
+        raise InputError(
+            f"an image of shape {grid.shape} cannot be made from {file.path.name}, of shape "
+            f"{tuple(file.data.shape)}. Both are 2D, or both have the same number of slices first."
+        )
+    return grid
+
+
+def place_scanner(
+    keys: StudyKeys, sinograms: Sequence[InterfileSinogram], images: StudyImages
+) -> CylindricalGeometry:
+    """Return the sinograms' geometry in patient coordinates, and tell `images` of its place."""
+    _check_one_bed(sinograms)
+    centre = keys.scanner_centre
+    names = [keys.image.like, keys.mu_map, *(gate.mu_map for gate in keys.gates), keys.template]
+    paths = {name: images.locate(name) for name in [*names, centre] if isinstance(name, str)}
+    headers = {name: Header(path) for name, path in paths.items() if is_interfile(path)}
+    stated: dict[Path, str | None] = {Path("the study"): keys.patient_position}
+    for header in [*(sinogram.header for sinogram in sinograms), *headers.values()]:
+        stated[header.path] = header.patient_position()
+    dicom = None
+    for name, path in paths.items():
+        if name not in headers and suffix_of(path) not in ARRAY_SUFFIXES:
+            file = images.read(name)
+            dicom = path if file.format == "DICOM" else dicom
+            if keys.patient_position is None:
+                stated[path] = file.metadata.get("PatientPosition")
+    geometry = replace(sinograms[0].geometry, patient_position=placement.agreed_position(stated))
+    images.metadata |= frame_metadata(geometry.patient_position, geometry.origin)
+
+    if centre is None:
+        if dicom and not any(geometry.origin):
+            warnings.warn(
+                f"Sinograms do not say where the bed was, so {dicom} is taken to have the "
+                f"scanner's centre at z = {placement.scanner_centre(geometry)[0]:g}, y = x = 0. "
+                "Set 'scanner_centre' in the study to correct or confirm that.",
+                stacklevel=2,
+            )
+        first = next(iter(headers.values()), None)
+        return placement.placed_as_in_stir(geometry, first) if first else geometry
+    with about("scanner_centre"):
+        if isinstance(centre, str) and suffix_of(centre) not in ARRAY_SUFFIXES:
+            geometry = placement.centred_on(geometry, centre_of(images.read(centre).image.grid))
+        elif isinstance(centre, list) and len(centre) == 3:
+            geometry = placement.centred_on(geometry, centre)
+        else:
+            raise InputError("give three numbers [z, y, x], or an image with a header.")
+    if not (isinstance(centre, str) and centre in headers):
+        images.metadata |= frame_metadata(geometry.patient_position, geometry.origin)
+    return geometry
+
+
+def cylindrical_grid(keys: ImageKeys, geometry: CylindricalGeometry, images: StudyImages) -> Grid:
+    shape, spacing = _sizes(keys, 3, images)
+    if not keys.like or shape is not None:
+        grid = placement.scanner_grid(geometry, shape, spacing)
+        check_shape(grid.shape, "The image")
+        return grid
+    like = images.read(keys.like).image.grid
+    with about(images.locate(keys.like)):
+        grid = placement.along_scanner(like, geometry)
+        if not placement.in_view(grid, geometry):
+            raise InputError(
+                "it lies outside the scanner's field of view. If it is centred on the scanner, "
+                f"add 'scanner_centre: {keys.like}' to the study."
+            )
+    return grid
+
+
+def _sizes(
+    keys: ImageKeys, ndim: int, images: StudyImages
+) -> tuple[tuple[int, ...] | None, tuple[float, ...] | None]:
+    """Return the shape and spacing that the keys give; `like` a bare array gives a shape."""
+    shape = tuple(keys.shape) if keys.shape else None
+    if keys.like and suffix_of(keys.like) in ARRAY_SUFFIXES:
+        if not keys.spacing:
+            raise InputError(f"{keys.like} has no voxel size. Add 'spacing' beside 'like'.")
+        shape = load_array(images.locate(keys.like)).shape
+    elif keys.like and keys.spacing:
+        raise InputError(f"{keys.like} has its own voxel size. Remove 'spacing' or 'like'.")
+    if keys.spacing and len(keys.spacing) == 1:
+        return shape, tuple(keys.spacing) * len(shape or range(ndim))
+    return shape, tuple(keys.spacing) if keys.spacing else None
+
+
+def _check_one_bed(sinograms: Sequence[InterfileSinogram]) -> None:
+    for key in ("start horizontal bed position (mm)", "start vertical bed position (mm)"):
+        stated = [(s.header.number(key), s.header.path) for s in sinograms if s.header.text(key)]
+        if stated and max(stated)[0] - min(stated)[0] > 0.1:
+            raise InputError(
+                f"{min(stated)[1]} and {max(stated)[1].name} differ in '{key}'. "
+                "Make one study for each bed position."
+            )

@@ -1,0 +1,112 @@
+"""YAML as plain data: mappings, lists and text. Nothing is interpolated, typed or run."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from learned_motion.core.errors import InputError
+from learned_motion.io.limits import MAX_NESTING, MAX_YAML_VALUES
+from learned_motion.io.text import read_text
+
+_QUOTED = re.compile(r'(?<=[\s\[{,:])"[^"\n]*"')
+# An escape that a program would write, or else a lone backslash, which is a Windows separator.
+_BACKSLASH = re.compile(r'(\\[\\"/ ]|\\x[89A-Fa-f][0-9A-Fa-f]|\\u[0-9A-Fa-f]{4}|\\U000\w{5})|\\')
+_CURLY = re.compile(
+    r"(?<=[\s\[{,])[\u201c\u201e\u2018]([^\n\"]*?)[\u201d\u201c\u2019](?=[\s\]},]|$)"
+)
+_TIGHT_KEY = re.compile(r"^( *(?:- +)?[a-z_]{2,}):(?=[^\s])", re.MULTILINE)
+
+
+def read_yaml(path: Path) -> Any:
+    """Return the document with every scalar as text, or None where it is empty.
+
+    Numbers are left to the schema, so that `1e-3`, `010` and a file called `no` all mean what
+    they seem to.
+    """
+    text = _tidied(read_text(path))
+    try:
+        _check_limits(text, path)
+        documents = [_plain(node, path) for node in yaml.compose_all(text, yaml.BaseLoader)]
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line if error.problem_mark else 0
+        raise InputError(
+            f"{path}, line {line + 1}: not valid YAML ({error.problem}). Check the indentation, "
+            "and put names that hold ': ', '#', commas or brackets in single quotes."
+        ) from None
+    except (yaml.YAMLError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path} is not a YAML text file: {str(error).splitlines()[0]}.") from None
+    documents = [document for document in documents if document is not None]
+    if len(documents) > 1:
+        raise InputError(f"{path} holds several YAML documents. Remove the '---' between them.")
+    return documents[0] if documents else None
+
+
+def _tidied(text: str) -> str:
+    """Mend what YAML forbids but whose meaning is plain, keeping the line numbers."""
+    lines = text.expandtabs(4).split("\n")
+    first = next((at for at, line in enumerate(lines) if line.strip()[:1] not in ("", "#")), 0)
+    if re.fullmatch(r"\w[^:]*", lines[first]) and ":" in "".join(lines[first + 1 :]):
+        lines[first] = ""  # A title.
+    text = _TIGHT_KEY.sub(r"\1: ", _CURLY.sub(r'"\1"', "\n".join(lines)))
+    return _QUOTED.sub(
+        lambda quoted: _BACKSLASH.sub(lambda found: found[1] or "\\\\", quoted[0]), text
+    )
+
+
+def _check_limits(text: str, path: Path) -> None:
+    """Measure the document with its aliases expanded, without expanding them."""
+    anchored: dict[str | None, tuple[int, int]] = {}
+    open_nodes: list[tuple[str | None, int]] = []
+    deepest = [0]
+    count = 0
+    for event in yaml.parse(text, yaml.BaseLoader):
+        if isinstance(event, yaml.CollectionStartEvent):
+            anchored[event.anchor] = (MAX_YAML_VALUES, 0)  # Until closed: it must not hold itself.
+            open_nodes.append((event.anchor, count))
+            deepest.append(0)
+            count += 1
+        elif isinstance(event, yaml.CollectionEndEvent):
+            (anchor, start), depth = open_nodes.pop(), deepest.pop() + 1
+            anchored[anchor] = (count - start, depth)
+            deepest[-1] = max(deepest[-1], depth)
+        elif isinstance(event, yaml.AliasEvent):
+            size, depth = anchored.get(event.anchor, (1, 0))
+            count, deepest[-1] = count + size, max(deepest[-1], depth)
+        elif isinstance(event, yaml.ScalarEvent):
+            count += 1
+        if count > MAX_YAML_VALUES or len(open_nodes) + deepest[-1] > MAX_NESTING:
+            raise InputError(
+                f"{path} is above the limits of {MAX_YAML_VALUES:,} values and {MAX_NESTING} "
+                "levels of nesting, counting its aliases. Put long lists in files of their own."
+            )
+
+
+def _plain(node: yaml.Node, path: Path) -> Any:
+    if isinstance(node, yaml.SequenceNode):
+        return [_plain(item, path) for item in node.value]
+    if isinstance(node, yaml.ScalarNode):
+        empty = node.style is None and node.value.lower() in ("", "~", "null", "none")
+        return None if empty else node.value.strip()
+    merged: dict[str, Any] = {}
+    own: dict[str, Any] = {}
+    for key_node, value_node in node.value:
+        where = f"{path}, line {key_node.start_mark.line + 1}"
+        if not isinstance(key_node, yaml.ScalarNode):
+            raise InputError(f"{where}: a key must be a word. Remove the extra brackets.")
+        key, value = re.sub(r"[ -]", "_", key_node.value.strip().lower()), _plain(value_node, path)
+        if key == "<<":
+            for base in reversed(value if isinstance(value, list) else [value]):
+                if not isinstance(base, dict):
+                    raise InputError(f"{where}: '<<' must name a mapping.")
+                merged |= base
+        elif key in own:
+            raise InputError(
+                f"{where}: '{key}' is given twice. Remove one, or start the next gate with '- '."
+            )
+        else:
+            own[key] = value
+    return merged | own
