@@ -1,5 +1,6 @@
 # Train a registration network, or fine-tune one, and write OUT/weights.safetensors for
-# `reconstruct motion.weights=`. With --multirun, comma-separated values make a sweep.
+# `reconstruct motion.weights=`. With --multirun, comma-separated values make a sweep, which
+# hydra/launcher=submitit_slurm sends to a cluster.
 
 defaults:
   - _self_
@@ -27,7 +28,7 @@ loss:
   inverse: 0.0  # weight of the error after going there and back
   earlier_passes: 0.1  # supervision of each earlier pass, relative to the last
   ncc_window: 9  # voxels
-  dalca_sigma: 0.02  # image noise, relative to the brightest voxel
+  dalca_sigma: 0.02  # image noise, with images scaled to about 0 to 1
   dalca_lambda: 10.0  # precision of the prior on the velocity
 
 data:

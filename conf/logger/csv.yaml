@@ -1,3 +1,3 @@
-# OUT/metrics.csv.
+# OUT/metrics.csv, and the latest pictures in OUT/pictures.
 
 csv: {}

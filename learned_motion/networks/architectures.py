@@ -1,10 +1,12 @@
 """The built-in networks by name: the only code that a weights file can ask for."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from importlib import import_module
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from learned_motion.core.errors import InputError, suggest
 
@@ -27,8 +29,8 @@ def architecture_of(network: nn.Module) -> str:
     return next((name for name, known in ARCHITECTURES.items() if known == origin), CUSTOM)
 
 
-def make_network(architecture: str, options: Mapping[str, Any]) -> nn.Module:
-    """Build an untrained network.
+def make_network(architecture: str, options: Mapping[str, Any], device: str = "cpu") -> nn.Module:
+    """Build an untrained network. On the device `meta` its weights take no memory.
 
     >>> make_network("default", {"ndim": 3}).ndim
     3
@@ -40,15 +42,35 @@ def make_network(architecture: str, options: Mapping[str, Any]) -> nn.Module:
     for key, value in options.items():
         if not _is_modest(value):
             raise InputError(
-                f"Cannot use model.{key}={value!r:.80}: give switches, positive numbers up to "
-                f"{_LARGEST_NUMBER}, or lists of 1 to {_LONGEST_LIST} of them."
+                f"Cannot use model.{key}={value!r:.80}: give a list of 1 to {_LONGEST_LIST} whole "
+                f"numbers from 1 to {_LARGEST_NUMBER}, as in model.{key}=[16,32]."
             )
     module, name = ARCHITECTURES[architecture]
     build = getattr(import_module(module), name)
     try:
-        return build(**options)
+        with torch.device(device):
+            return build(**options)
+    except (TypeError, ValueError, IndexError, RuntimeError, AssertionError) as error:
+        raise InputError(f"The {architecture} model cannot take these options: {error}.") from None
+
+
+def check_network(network: nn.Module, shape: Sequence[int]) -> None:
+    """Raise an `InputError` unless the network turns two images of `shape` into a velocity."""
+    name, wanted = type(network).__name__, (1, len(shape), *shape)
+    image = torch.linspace(0, 1, math.prod(shape)).view(1, 1, *shape)
+    try:
+        with torch.no_grad():
+            velocity = network.eval()(image, image.flip(-1))
     except (TypeError, ValueError, IndexError, RuntimeError) as error:
-        raise InputError(f"The {architecture} model cannot take these options: {error}") from None
+        raise InputError(
+            f"{name} fails on two images of shape {tuple(image.shape)}; check its options: {error}"
+        ) from error
+    found = tuple(velocity.shape) if isinstance(velocity, Tensor) else type(velocity).__name__
+    if found != wanted:
+        raise InputError(
+            f"{name}.forward(moving, fixed) must return one velocity of shape {wanted}, in "
+            f"voxels along [z,] y, x, but it returns {found}."
+        )
 
 
 def _is_modest(value: Any, depth: int = 0) -> bool:
@@ -57,4 +79,4 @@ def _is_modest(value: Any, depth: int = 0) -> bool:
         return fits and all(_is_modest(item, depth + 1) for item in value)
     if isinstance(value, bool):
         return depth == 0
-    return isinstance(value, int | float) and 0 < value <= _LARGEST_NUMBER
+    return isinstance(value, int if depth else int | float) and 0 < value <= _LARGEST_NUMBER

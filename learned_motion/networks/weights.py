@@ -19,7 +19,12 @@ from torch import Tensor, nn
 
 from learned_motion.core.atomic import atomic_file
 from learned_motion.core.errors import InputError
-from learned_motion.networks.architectures import CUSTOM, architecture_of, make_network
+from learned_motion.networks.architectures import (
+    CUSTOM,
+    architecture_of,
+    check_network,
+    make_network,
+)
 
 FORMAT_VERSION = 1
 
@@ -129,14 +134,14 @@ def _rebuild(path: str | Path, header: dict[str, Any], tensors: dict[str, Tensor
     recipe = header["architecture"], {**header["options"], "ndim": header["ndim"]}
     try:
         # Without storage first, so that a small file cannot ask for a huge network.
-        with torch.device("meta"):
-            outline = make_network(*recipe)
+        _check_fit("It", make_network(*recipe, device="meta"), tensors)
+        # Loading must not shift the caller's random numbers.
+        with torch.random.fork_rng(devices=[]):
+            network = make_network(*recipe)
+        check_network(network, (8,) * header["ndim"])
     except InputError as error:
         raise InputError(f"{path} describes a network that cannot be built. {error}") from None
-    _check_fit(path, outline, tensors)
-    # Loading must not shift the caller's random numbers.
-    with torch.random.fork_rng(devices=[]):
-        return make_network(*recipe)
+    return network
 
 
 def _check_fit(path: str | Path, network: nn.Module, tensors: dict[str, Tensor]) -> None:

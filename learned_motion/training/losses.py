@@ -1,12 +1,16 @@
 """The terms of the training loss."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
+from learned_motion.deform.fields import compose, exponential, warp
 from learned_motion.deform.smoothing import resize, resize_field
+from learned_motion.networks.one_pass import unit_scaled
 from learned_motion.training.samples import Batch
 from learned_motion.training.settings import LossSettings
 
@@ -18,12 +22,34 @@ _ROUNDING = 0.01
 
 def loss_terms(network: nn.Module, batch: Batch, settings: LossSettings) -> dict[str, Tensor]:
     """Return each weighted term that the settings ask for; the loss is their sum."""
-    assert batch.velocity is not None
-    *earlier, last = cast(Any, network).passes(batch.moving, batch.fixed)
-    velocity = resize_field(last, batch.moving.shape[2:])
-    error = end_point_error(velocity, batch.velocity, batch.support)
-    error = error + settings.earlier_passes * coarse_errors(earlier, batch.velocity, batch.support)
-    return {"supervised": settings.supervised * error}
+    moving, fixed = batch.moving, batch.fixed
+    earlier: list[Tensor] = []
+    log_variance = None
+    if settings.dalca and hasattr(network, "distribution"):
+        velocity, log_variance = cast(Any, network).distribution(moving, fixed)
+    elif hasattr(network, "passes"):
+        *earlier, velocity = cast(Any, network).passes(moving, fixed)
+    else:
+        velocity = network(moving, fixed)
+    back = network(fixed, moving) if settings.inverse else None
+
+    # Sub-voxel differences between fields do not survive half precision.
+    with torch.autocast(moving.device.type, enabled=False):
+        velocity = resize_field(velocity.float(), moving.shape[2:])
+        images = cache(lambda: unit_scaled(torch.cat([moving, fixed], 1)).chunk(2, 1))
+        field = cache(lambda: exponential(velocity))
+        warped = cache(lambda: warp(images()[0], field()))
+        terms: dict[str, Callable[[], Tensor]] = {
+            "supervised": lambda: _supervised(velocity, earlier, batch, settings.earlier_passes),
+            "mse": lambda: (warped() - images()[1]).square().mean(),
+            "ncc": lambda: uncorrelated(warped(), images()[1], settings.ncc_window),
+            "dalca": lambda: _probabilistic(images(), velocity, log_variance, settings),
+            "diffusion": lambda: diffusion(velocity),
+            "bending": lambda: bending(velocity),
+            "inverse": lambda: round_trip(field(), exponential(cast(Tensor, back).float())),
+        }
+        weights = settings.model_dump()
+        return {name: weights[name] * term() for name, term in terms.items() if weights[name]}
 
 
 def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
@@ -48,3 +74,62 @@ def coarse_errors(velocities: Sequence[Tensor], truth: Tensor, support: Tensor) 
         to_voxels = (truth.new_tensor(shape) / truth.new_tensor(cells)).view(-1, *[1] * len(shape))
         total = total + end_point_error(velocity * to_voxels, *coarse[cells].split(len(shape), 1))
     return total
+
+
+def uncorrelated(warped: Tensor, fixed: Tensor, window: int) -> Tensor:
+    """Return one minus the squared correlation of two images, averaged over all windows."""
+    from monai.losses.image_dissimilarity import LocalNormalizedCrossCorrelationLoss
+
+    # The floor on the variance keeps flat windows from turning round-off into correlation.
+    correlation = LocalNormalizedCrossCorrelationLoss(warped.ndim - 2, window, smooth_dr=1e-2)
+    return 1 + correlation(warped, fixed)
+
+
+def diffusion(velocity: Tensor) -> Tensor:
+    """Return the mean squared difference between neighbours, over components and axes."""
+    axes = range(2, velocity.ndim)
+    return torch.stack([velocity.diff(dim=axis).square().mean() for axis in axes]).mean()
+
+
+def bending(velocity: Tensor) -> Tensor:
+    """Return the mean over voxels and components of the summed squared second derivatives."""
+    from monai.losses.deform import BendingEnergyLoss
+
+    return BendingEnergyLoss()(velocity)
+
+
+def round_trip(there: Tensor, back: Tensor) -> Tensor:
+    """Return the mean squared distance in voxels by which two displacements miss being inverse."""
+    return compose(there, back).square().sum(1).mean()
+
+
+def divergence_from_prior(mean: Tensor, log_variance: Tensor, precision: float) -> Tensor:
+    """Return the Kullback-Leibler term of Dalca et al. per voxel, up to a constant.
+
+    The prior's inverse covariance is `precision` times the Laplacian of the voxel lattice.
+    """
+    neighbours = torch.full_like(mean[:1, :1], 2 * mean.shape[1])
+    for axis in range(2, mean.ndim):
+        neighbours.movedim(axis, 0)[[0, -1]] -= 1
+    spread = (precision * neighbours * log_variance.exp() - log_variance).mean()
+    # The half is the scale of the authors' code, to which their value of the precision belongs.
+    return mean.shape[1] / 2 * (spread + precision * diffusion(mean) / 2)
+
+
+def _supervised(velocity: Tensor, earlier: list[Tensor], batch: Batch, share: float) -> Tensor:
+    assert batch.velocity is not None
+    error = end_point_error(velocity, batch.velocity, batch.support)
+    return error + share * coarse_errors(earlier, batch.velocity, batch.support)
+
+
+def _probabilistic(
+    images: Sequence[Tensor], mean: Tensor, log_variance: Tensor | None, settings: LossSettings
+) -> Tensor:
+    """Compare the images under a velocity that is drawn from the network's distribution."""
+    if log_variance is None:
+        # A network that gives no variance gets the one that the prior prefers.
+        log_variance = torch.full_like(mean, -math.log(2 * mean.shape[1] * settings.dalca_lambda))
+    drawn = mean + torch.randn_like(mean) * (log_variance.float() / 2).exp()
+    misfit = (warp(images[0], exponential(drawn)) - images[1]).square().mean()
+    prior = divergence_from_prior(mean, log_variance.float(), settings.dalca_lambda)
+    return misfit / settings.dalca_sigma**2 + prior

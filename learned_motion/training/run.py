@@ -1,48 +1,171 @@
 """One training run, from options to weights."""
 
+import copy
+import logging
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
-from pytorch_lightning import Trainer
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.strategies import DDPStrategy
 
 from learned_motion.core.errors import InputError
-from learned_motion.networks.architectures import make_network
+from learned_motion.networks.architectures import CUSTOM
+from learned_motion.networks.weights import describe_weights
 from learned_motion.training.checkpoints import Checkpoints
 from learned_motion.training.module import PairData, RegistrationModule
-from learned_motion.training.samples import GeneratedPairs
-from learned_motion.training.settings import TrainSettings
+from learned_motion.training.plan import BEST, CHECKPOINT, Model, Plan, check_folder, make_plan
+from learned_motion.training.processes import in_processes, launcher_rank
+from learned_motion.training.run_logging import Loggers, check_loggers
+from learned_motion.training.settings import TrainerSettings, TrainSettings
 from learned_motion.training.supervisor import Supervisor
 
 
-def train(out: str | Path, model: Any, logger: Any, **options: Any) -> None:
-    """Train a network, and write its best weights to `out/weights.safetensors`."""
-    out, settings = Path(out), TrainSettings.parse(options)
-    checkpoint = out / "checkpoint.ckpt"
-    if checkpoint.exists() and not (settings.resume or settings.overwrite):
-        raise InputError(f"{out} holds a run. Add resume=true or overwrite=true.")
-    ndim = settings.data.ndim or len(settings.data.patch(2))
-    torch.manual_seed(settings.seed)
-    given = {key: value for key, value in model.items() if key != "name" and value is not None}
-    network = make_network(model["name"], {**given, "ndim": ndim})
-    source = GeneratedPairs(settings.data.patch(ndim), settings.data.clean)
-    recipe = {"seed": settings.seed}
-    Trainer(
-        max_steps=settings.trainer.max_steps,
-        max_epochs=-1,
-        accelerator=settings.trainer.accelerator,
-        devices=1,
-        precision=settings.trainer.precision,
-        gradient_clip_val=settings.optimizer.clip or None,
-        callbacks=[Supervisor(out, settings, source, recipe)],
-        plugins=[Checkpoints(recipe)],
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-        use_distributed_sampler=False,
-    ).fit(
-        RegistrationModule(network, settings),
-        datamodule=PairData(source, settings),
-        ckpt_path=checkpoint if settings.resume and checkpoint.exists() else None,
-    )
+@dataclass(frozen=True)
+class Trained:
+    """The best weights of a run, the step that made them, and their validation."""
+
+    weights: Path
+    step: int
+    metrics: dict[str, float]
+
+
+def train(
+    out: str | Path,
+    model: Model = "default",
+    logger: Loggers = "csv",
+    callbacks: Sequence[Callback] = (),
+    **options: Any,
+) -> Trained:
+    """Train a registration network, and write its best weights to `out/weights.safetensors`.
+
+    Args:
+        out: the run's folder.
+        model: `default`, `voxelmorph` or `monai`; a mapping with that `name` and its options; or
+            your own module, whose `forward(moving, fixed)` takes two `(batch, 1, [z,] y, x)`
+            images and returns a stationary velocity in voxels. The run trains a copy of it.
+        logger: one or more of `csv`, `tensorboard` and `wandb`, or a mapping to their options.
+        callbacks: further Lightning callbacks.
+        options: the other keys of `learned-motion train`, each group as a mapping, for instance
+            `loss={"ncc": 1, "diffusion": 1}, trainer={"max_steps": 500}`.
+    """
+    return execute(Path(out), TrainSettings.parse(options), model, logger, callbacks)
+
+
+def execute(
+    out: Path,
+    settings: TrainSettings,
+    model: Model,
+    loggers: Loggers,
+    callbacks: Sequence[Callback] = (),
+    when_ready: Callable[[], None] = lambda: None,
+) -> Trained:
+    """Check everything, then train. Rank 0 calls `when_ready` once `out` can be written to."""
+    out, rank = out.absolute(), launcher_rank()
+    check_loggers(loggers)
+    accelerator = _accelerator(settings.trainer, launched=rank is not None)
+    if not rank:
+        check_folder(out, settings)
+    with TemporaryDirectory(prefix="learned-motion-") as scratch:
+        plan = make_plan(out, settings, model, loggers, Path(scratch))
+        if resumes := plan.resumes:
+            Checkpoints(plan.recipe()).load_checkpoint(out / CHECKPOINT)
+        if not rank:
+            plan.prepare_folder()
+            when_ready()
+        fit = partial(_fit, plan, accelerator, callbacks, resumes, launched=rank is not None)
+        if rank is None and settings.trainer.devices > 1:
+            backend = "nccl" if accelerator == "cuda" else "gloo"
+            stopped_by = in_processes(fit, settings.trainer.devices, backend, Path(scratch))
+        else:
+            stopped_by = fit()
+    if stopped_by:
+        if not rank:
+            print(f"Stopped. Add resume=true to go on from {out / CHECKPOINT}.", file=sys.stderr)
+        signal.raise_signal(stopped_by)  # For the handler that was there before ours.
+        raise KeyboardInterrupt
+    notes = describe_weights(out / BEST)["training"]
+    return Trained(out / BEST, notes["step"], notes["validation"])
+
+
+def _accelerator(settings: TrainerSettings, launched: bool) -> str:
+    """Return the kind of device to train on, having checked that there are enough of them."""
+    if settings.num_nodes > 1 and not launched:
+        raise InputError(
+            f"trainer.num_nodes={settings.num_nodes} needs one process for each device: start "
+            "the command with srun or torchrun."
+        )
+    available = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available())}
+    kind: str = settings.accelerator
+    if kind == "cpu" or (kind == "auto" and not available["cuda"]):
+        return "cpu"
+    if kind in ("auto", "gpu"):
+        kind = "mps" if available["mps"] else "cuda"
+    if available[kind] < settings.devices:
+        raise InputError(
+            f"trainer.devices={settings.devices} needs as many GPUs, and torch finds "
+            f"{available[kind]}. Ask for fewer, or use trainer.accelerator=cpu."
+        )
+    return kind
+
+
+def _fit(
+    plan: Plan, accelerator: str, callbacks: Sequence[Callback], resumes: bool, launched: bool
+) -> int:
+    """Train in this process, and return the signal that stopped it, or 0."""
+    # Processes that we start would otherwise all update the same shared memory.
+    plan = replace(plan, network=copy.deepcopy(plan.network))
+    settings, limits = plan.settings, plan.settings.trainer
+    devices, nodes = limits.devices, limits.num_nodes
+    if launched and "LOCAL_WORLD_SIZE" in os.environ:
+        devices = int(os.environ["LOCAL_WORLD_SIZE"])
+        nodes = int(os.environ["WORLD_SIZE"]) // devices
+    ddp = DDPStrategy(find_unused_parameters=plan.model["name"] == CUSTOM)
+    with _quiet_lightning(), ExitStack() as cleanup:
+        supervisor = Supervisor(plan, cleanup)
+        Trainer(
+            max_steps=limits.max_steps,
+            max_epochs=-1,
+            accelerator=accelerator,
+            devices=devices,
+            num_nodes=nodes,
+            strategy=ddp if devices * nodes > 1 else "auto",
+            precision=limits.precision,
+            gradient_clip_val=settings.optimizer.clip or None,
+            callbacks=[supervisor, *callbacks],
+            plugins=[Checkpoints(plan.recipe()), *([] if launched else [LightningEnvironment()])],
+            default_root_dir=plan.out,
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            use_distributed_sampler=False,
+        ).fit(
+            RegistrationModule(plan.network, settings),
+            datamodule=PairData(plan.training, settings),
+            ckpt_path=plan.out / CHECKPOINT if resumes else None,
+        )
+    return supervisor.stopped_by
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Hide Lightning's banners and advertisements, and keep its warnings."""
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", ".*LeafSpec.* is deprecated")
+        for name in ("pytorch_lightning", "lightning_fabric"):
+            logger = logging.getLogger(name)
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.WARNING)
+        yield

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from data_synth.pairs import Pair, make_pair
+from data_synth.pairs import make_pair
 
 # Seeds start with their purpose, so that no two purposes ever draw the same numbers.
-TRAINING, VALIDATION, SYMMETRY, STEP, SPLIT, RECONSTRUCTION = range(1, 7)
+TRAINING, VALIDATION, SYMMETRY, STEP, RECONSTRUCTION = range(1, 6)
 
 
 class Batch(NamedTuple):
@@ -49,12 +49,9 @@ class GeneratedPairs:
     clean: bool = False
 
     def __getitem__(self, seed: Sequence[int]) -> Tensor:
-        return packed(make_pair(self.shape, seed), self.clean)
-
-
-def packed(pair: Pair, clean: bool) -> Tensor:
-    images = (pair.clean_moving, pair.clean_fixed) if clean else (pair.moving, pair.fixed)
-    return torch.cat([*images, pair.support, pair.velocity])
+        pair = make_pair(self.shape, seed)
+        images = (pair.clean_moving, pair.clean_fixed) if self.clean else (pair.moving, pair.fixed)
+        return torch.cat([*images, pair.support, pair.velocity])
 
 
 def random_symmetry(sample: Tensor, rng: np.random.Generator) -> Tensor:

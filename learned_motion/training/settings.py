@@ -1,6 +1,7 @@
 """The options of a training run. Each class is one group of keys of `learned-motion train`."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -30,7 +31,7 @@ class DataSettings(Settings):
     reuse: Annotated[int, Field(ge=1, le=64)] = 4
     cache_mb: PositiveInt = 256
     workers: NonNegativeInt = 1
-    folder: str | None = None
+    folder: Path | None = None
     pairs: Literal["synthetic", "frames"] = "synthetic"
     held_out: Annotated[float, Field(gt=0, lt=1)] = 0.2
 
@@ -117,8 +118,8 @@ class ValidationSettings(Settings):
 class TrainSettings(Settings):
     """Everything about a run but its network and its loggers."""
 
-    seed: NonNegativeInt = 0
-    weights: str | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    weights: Path | None = None
     resume: bool = False
     overwrite: bool = False
     log_images: bool | None = None
@@ -138,3 +139,32 @@ class TrainSettings(Settings):
                     raise InputError(f"'{name}' must be a mapping, not {options[name]!r}.")
                 parsed[name] = type(field.default).parse(options[name], f"{prefix}{name}.")
         return super().parse(parsed, prefix)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        monitor = self.validation.monitor
+        if self.data.pairs == "frames" and self.loss.supervised:
+            raise ValueError(
+                "data.pairs=frames has no true motion to supervise with: choose loss=ncc, "
+                "loss=mse or loss=dalca"
+            )
+        if self.data.pairs == "frames" and monitor == "field_error":
+            raise ValueError(
+                "data.pairs=frames has no true motion: choose validation.monitor=mismatch"
+            )
+        if monitor == "gain_share" and not self.validation.reconstructions:
+            raise ValueError("validation.monitor=gain_share needs validation.reconstructions > 0")
+        return self
+
+    def recipe(self, ndim: int) -> dict[str, Any]:
+        """Return the keys that decide what is learned and chosen. They name no user's file."""
+        data = self.data.model_dump(mode="json", exclude={"workers", "folder"})
+        data |= {"ndim": ndim, "shape": list(self.data.patch(ndim))}
+        groups = {
+            "data": data | {"batch_size": self.data.batch(ndim)},
+            "loss": self.loss.model_dump(),
+            "optimizer": self.optimizer.model_dump(),
+            "validation": self.validation.model_dump(exclude={"every"}),
+        }
+        keys = {f"{name}.{key}": value for name, g in groups.items() for key, value in g.items()}
+        return {"seed": self.seed, **keys}

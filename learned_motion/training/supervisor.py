@@ -1,82 +1,106 @@
-"""What happens between steps: logging, validation, checkpoints and stopping."""
+"""What happens between steps: recording, checkpoints, and stopping all ranks at the same step."""
 
-import math
 import signal
 import threading
-from collections import defaultdict
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import ExitStack
+from types import FrameType
 from typing import Any, cast
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from learned_motion.core.errors import SolverError
-from learned_motion.networks.weights import save_weights
-from learned_motion.training.dashboards import CsvDashboard
+from learned_motion.core.progress import track
+from learned_motion.training.dashboards import RunInfo
 from learned_motion.training.module import RegistrationModule
-from learned_motion.training.samples import Source
-from learned_motion.training.settings import TrainSettings
-from learned_motion.training.validation import Validator, merit
+from learned_motion.training.plan import CHECKPOINT, Plan
+from learned_motion.training.recorder import Recorder, new_state
+from learned_motion.training.run_logging import open_dashboards
 
 
 class Supervisor(Callback):
-    def __init__(
-        self, out: Path, settings: TrainSettings, held_out: Source, recipe: Mapping[str, Any]
-    ) -> None:
-        self.out, self.settings, self.held_out, self.recipe = out, settings, held_out, recipe
-        self.best = -math.inf
-        self.signal = 0
-        self._losses: dict[str, list[float]] = defaultdict(list)
+    """Runs on every rank. Whatever it opens goes onto `cleanup`, which outlives the trainer.
+
+    Attributes:
+        stopped_by: the signal that ended the run early, or 0.
+    """
+
+    def __init__(self, plan: Plan, cleanup: ExitStack) -> None:
+        self._plan, self._cleanup = plan, cleanup
+        self._state = new_state()
+        self._recorder: Recorder | None = None
+        self._ticks: Iterator[int] = iter(())
+        self._signal = self._saved_step = self.stopped_by = 0
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best}
+        return self._state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.best = state_dict["best"]
+        self._state.update(state_dict)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        batch_size = self.settings.data.batch(len(self.held_out.shape))
-        self._validator = Validator(self.held_out, self.settings.validation.batches, batch_size)
-        self._dashboard = CsvDashboard(self.out, trainer.global_step)
+        module, plan = cast(RegistrationModule, pl_module), self._plan
+        self._saved_step = step = trainer.global_step
+        if module.progress >= 1:
+            trainer.should_stop = True
+            return
         if threading.current_thread() is threading.main_thread():
+            # These replace Lightning's handlers, which stop without a checkpoint.
             for number in (signal.SIGINT, signal.SIGTERM):
-                signal.signal(number, lambda number, _: setattr(self, "signal", number))
+                signal.signal(number, self._request_stop)
+        if trainer.is_global_zero:
+            run = RunInfo(plan.out, plan.config(), self._state["id"], step)
+            dashboards = self._cleanup.enter_context(open_dashboards(plan.loggers, run))
+            self._recorder = Recorder(plan, module, dashboards, self._state)
+            self._ticks = iter(track(range(step, plan.settings.trainer.max_steps), "Training"))
+            next(self._ticks)
+        if step == 0:
+            self._checkpoint(trainer)
 
     def on_train_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        module, step = cast(RegistrationModule, pl_module), trainer.global_step
-        module.seconds += module.lap()
-        if not all(p.isfinite().all() for p in (outputs["loss"], *module.parameters())):
-            raise SolverError(f"The loss is not finite at step {step}.")
-        for name, value in outputs.items():
-            self._losses[name].append(float(value))
-        done, numbers = module.progress >= 1, {}
-        validate = done or step % self.settings.validation.every == 0
-        if validate or step % self.settings.trainer.log_every == 0:
-            numbers = {f"train/{name}": sum(v) / len(v) for name, v in self._losses.items()}
-            numbers |= {"train/lr": module.rate, "train/seconds": module.seconds}
-            numbers["train/data_wait"] = module.waited / module.seconds
-            self._losses.clear()
-        if validate:
-            module.network.eval()
-            with torch.no_grad():
-                fields = self._validator.fields(module.network, module.device)
-            module.network.train()
-            metrics = self._validator.metrics(fields)
-            numbers |= {f"val/{name}": value for name, value in metrics.items()}
-            print(
-                f"step {step}: " + ", ".join(f"{k} {v:.4g}" for k, v in numbers.items()), flush=True
+        module, settings = cast(RegistrationModule, pl_module), self._plan.settings
+        step = trainer.global_step
+        diverged = not torch.stack(
+            [values.isfinite().all() for values in (outputs["loss"], *module.parameters())]
+        ).all()
+        own = [float(diverged), self._signal, module.seconds + module.lap()]
+        if trainer.world_size > 1:
+            own = trainer.strategy.reduce(
+                torch.tensor(own, device=module.device), None, "max"
+            ).tolist()
+        any_diverged, stop, module.seconds = own
+        if any_diverged:
+            raise SolverError(
+                f"The loss or its gradient is not finite at step {step}. {CHECKPOINT} and the "
+                f"weights in {self._plan.out} are from step {self._saved_step} or before. "
+                "Lower optimizer.lr, or use trainer.precision=32-true."
             )
-            notes = {"step": step, "validation": metrics, "recipe": self.recipe}
-            save_weights(module.network, self.out / "last.safetensors", notes)
-            if (value := merit(metrics, self.settings.validation.monitor)) >= self.best:
-                self.best = value
-                save_weights(module.network, self.out / "weights.safetensors", notes)
-        if numbers:
-            self._dashboard.log_numbers(numbers, step)
-        if validate or self.signal or step % self.settings.trainer.checkpoint_every == 0:
-            trainer.save_checkpoint(self.out / "checkpoint.ckpt", weights_only=False)
-        trainer.should_stop = done or bool(self.signal)
+        done = module.progress >= 1
+        validate = done or step % settings.validation.every == 0
+        if self._recorder:
+            self._recorder.after_step(outputs, validate)
+        if validate or stop or step % settings.trainer.checkpoint_every == 0:
+            self._checkpoint(trainer)
+        self.stopped_by = int(stop)
+        trainer.should_stop |= done or bool(stop)
+        next(self._ticks, None)
         module.lap()
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._ticks = iter(())
+        if self._recorder:
+            self._recorder.finish()
+
+    def _request_stop(self, number: int, frame: FrameType | None) -> None:
+        if number == self._signal == signal.SIGINT:
+            raise KeyboardInterrupt  # Pressed twice: do not wait for the step to end.
+        self._signal = number
+
+    def _checkpoint(self, trainer: Trainer) -> None:
+        trainer.save_checkpoint(self._plan.out / CHECKPOINT, weights_only=False)
+        self._saved_step = trainer.global_step
+        if self._recorder and self._saved_step:
+            self._recorder.save()

@@ -1,0 +1,3 @@
+# Your own NIfTI images or series in data.folder, split by subject.
+
+source: folder

@@ -1,0 +1,3 @@
+# Event files in OUT/tensorboard. Loggers combine: logger=[csv,tensorboard].
+
+tensorboard: {}

@@ -1,0 +1,3 @@
+# Inverse consistency, to combine: loss=[mse,inverse].
+
+inverse: 0.01

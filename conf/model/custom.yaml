@@ -1,0 +1,3 @@
+# Your own nn.Module. Give its arguments as +model.KEY=VALUE.
+
+_target_: ???  # module.Class

@@ -1,0 +1,3 @@
+# Two processes under DDP, on GPUs if there are any; trainer.devices= for more.
+
+devices: 2

@@ -1,0 +1,4 @@
+# One GPU, in mixed precision.
+
+accelerator: gpu
+precision: bf16-mixed

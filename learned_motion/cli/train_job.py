@@ -1,0 +1,90 @@
+"""One training run as the command line describes it."""
+
+import inspect
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any
+
+from torch import nn
+
+from learned_motion.cli.config import compose, save_config
+from learned_motion.core.errors import InputError
+from learned_motion.training.run_logging import check_loggers
+from learned_motion.training.settings import TrainSettings
+
+if TYPE_CHECKING:
+    from learned_motion.training import Trained
+
+
+@dataclass(frozen=True)
+class Job:
+    """A composed config whose values have been checked, with absolute paths."""
+
+    config: dict[str, Any]
+
+    @classmethod
+    def of(cls, arguments: Sequence[str]) -> "Job":
+        config = compose("train", arguments)
+        for group in ("model", "loss", "data"):
+            if not isinstance(config.get(group), dict):
+                raise InputError(f"train needs {group}=. See: learned-motion train --help")
+        target = config["model"].get("_target_")
+        if target and f"model._target_={target}" not in (word.lstrip("+") for word in arguments):
+            raise InputError(
+                f"The config names code to run, '{target}', which a file may not do. If you "
+                f"trust it, add model._target_={target} to the command."
+            )
+        for group, key in ((config, "out"), (config, "weights"), (config["data"], "folder")):
+            if group.get(key) is not None and (key, group[key]) != ("weights", "shipped"):
+                group[key] = str(Path(str(group[key])).absolute())
+        if config["out"] is None:
+            raise InputError("train needs out=, the folder for the run.")
+        job = cls(config)
+        job.settings()
+        check_loggers(config.get("logger"))
+        return job
+
+    @property
+    def out(self) -> Path:
+        return Path(self.config["out"])
+
+    def settings(self) -> TrainSettings:
+        own = ("out", "model", "logger")
+        return TrainSettings.parse({k: v for k, v in self.config.items() if k not in own})
+
+    def run(self) -> "Trained":
+        from learned_motion.training.run import execute
+
+        model = self.config["model"]
+        return execute(
+            self.out,
+            self.settings(),
+            partial(_instantiate, model) if "_target_" in model else model,
+            self.config.get("logger"),
+            when_ready=partial(save_config, self.config, self.out / "config.yaml"),
+        )
+
+
+def _instantiate(model: dict[str, Any], ndim: int) -> nn.Module:
+    """Build the user's own module, giving it `ndim` if it asks for that."""
+    target = model["_target_"]
+    options = {k: v for k, v in model.items() if k not in ("_target_", "name") and v is not None}
+    # A console script, unlike `python`, does not look in the working directory.
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        build = resolve_name(str(target))
+        signature = inspect.signature(build)
+        if "ndim" in signature.parameters:
+            options.setdefault("ndim", ndim)
+        signature.bind(**options)
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise InputError(
+            f"Cannot build model._target_={target}: {error}. Name a class as module.Class, and "
+            "give its arguments as +model.KEY=VALUE."
+        ) from None
+    return build(**options)

@@ -1,0 +1,175 @@
+"""A run that is checked and ready: its network, its data and its folder."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from learned_motion.core.atomic import atomic_file
+from learned_motion.core.errors import InputError
+from learned_motion.io.result_folder import check_output
+from learned_motion.networks.architectures import architecture_of, check_network, make_network
+from learned_motion.networks.weights import describe_weights, load_weights, shipped_weights
+from learned_motion.training.folder_pairs import FolderPairs
+from learned_motion.training.run_logging import Loggers, plain
+from learned_motion.training.samples import GeneratedPairs, Source
+from learned_motion.training.settings import DataSettings, TrainSettings
+from learned_motion.training.subjects import load_subjects, split_subjects
+
+BEST, LAST, CHECKPOINT = "weights.safetensors", "last.safetensors", "checkpoint.ckpt"
+_SPLIT = "subjects.json"
+_RUN_FILES = (BEST, LAST, CHECKPOINT, _SPLIT, "config.yaml", "metrics.csv")
+_SHIPPED = Path("shipped")
+
+# A built-in name, the same under `name` with its options, a module, or what makes one from ndim.
+Model = str | Mapping[str, Any] | nn.Module | Callable[[int], nn.Module]
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What every process of a run needs. `split` lists the subjects of the user's folder."""
+
+    out: Path
+    settings: TrainSettings
+    loggers: Loggers
+    network: nn.Module
+    training: Source
+    validation: Source
+    split: Mapping[str, list[str]]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.training.shape)
+
+    @property
+    def resumes(self) -> bool:
+        return self.settings.resume and (self.out / CHECKPOINT).exists()
+
+    @property
+    def model(self) -> dict[str, Any]:
+        name = architecture_of(self.network)
+        options: Any = getattr(self.network, "options", None)
+        return plain({**(options if isinstance(options, Mapping) else {}), "name": name})
+
+    def recipe(self) -> dict[str, Any]:
+        """Return the keys that a resumed run must share, and that its weights record."""
+        shapes = [(name, list(value.shape)) for name, value in self.network.state_dict().items()]
+        return {
+            "model": self.model,
+            **self.settings.recipe(self.ndim),
+            "layers": _digest(shapes),
+            "subjects": _digest(self.split) if self.split else None,
+        }
+
+    def config(self) -> dict[str, Any]:
+        """Return all options for the loggers, with the defaults that were left open filled in."""
+        config = plain(self.settings.model_dump())
+        config["data"] |= {"ndim": self.ndim, "shape": list(self.training.shape)}
+        config["data"]["batch_size"] = self.settings.data.batch(self.ndim)
+        return {"model": self.model, **config}
+
+    def prepare_folder(self) -> None:
+        """Clear what an earlier run left, unless this one continues it."""
+        if not self.resumes:
+            for name in (*_RUN_FILES, "pictures/val_panel.png"):
+                (self.out / name).unlink(missing_ok=True)
+            for events in self.out.glob("tensorboard/events.out.tfevents.*"):
+                events.unlink()
+        self.out.mkdir(parents=True, exist_ok=True)
+        if self.split:
+            with atomic_file(self.out / _SPLIT) as temporary:
+                temporary.write_text(json.dumps({"version": 1, **self.split}, indent=1))
+
+
+def check_folder(out: Path, settings: TrainSettings) -> None:
+    """Raise an `InputError` if the run cannot write into `out`, or would harm what is there."""
+    check_output(out, overwrite=True, names=())
+    if (out / "result.json").exists():
+        raise InputError(f"out={out} holds a reconstruction. Choose another folder.")
+    if settings.resume and (out / CHECKPOINT).exists():
+        return
+    present = [name for name in _RUN_FILES if os.path.lexists(out / name)]
+    start = settings.weights.resolve() if settings.weights else None
+    if any((out / name).resolve() == start for name in present):
+        raise InputError(f"out={out} would replace weights={settings.weights}. Choose another.")
+    # A run that was killed before its first checkpoint has lost nothing.
+    barely_begun = settings.resume and not {BEST, LAST} & set(present)
+    if present and not (settings.overwrite or barely_begun):
+        resume = "resume=true to go on with it, or " if CHECKPOINT in present else ""
+        raise InputError(
+            f"out={out} already holds {present[0]}. Add {resume}overwrite=true to replace the "
+            "run, or choose another folder."
+        )
+
+
+def make_plan(
+    out: Path, settings: TrainSettings, model: Model, loggers: Loggers, scratch: Path
+) -> Plan:
+    """Read and check everything that the run needs. The user's images unpack into `scratch`."""
+    data, weights = settings.data, settings.weights
+    ndim: int | None = data.ndim or (len(data.shape) if data.shape else None)
+    if ndim is None and weights not in (None, _SHIPPED):
+        ndim = describe_weights(str(weights))["ndim"]
+    ndim = ndim or getattr(model, "ndim", None)
+    if data.folder is None:
+        source = GeneratedPairs(data.patch(ndim or 2), data.clean)
+        sources: Sequence[Source] = (source, source)
+        split = {}
+    else:
+        sources, split = _folder_sources(data, data.folder, ndim, scratch)
+    shape = sources[0].shape
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(settings.seed)
+        start = shipped_weights(len(shape)) if weights == _SHIPPED else weights
+        network = _network(model, len(shape), start)
+    if not any(parameter.requires_grad for parameter in network.parameters()):
+        raise InputError(f"{type(network).__name__} has no parameters to train.")
+    check_network(network.cpu(), shape)
+    return Plan(out, settings, loggers, network, sources[0], sources[1], split)
+
+
+def _folder_sources(
+    data: DataSettings, folder: Path, ndim: int | None, scratch: Path
+) -> tuple[list[FolderPairs], dict[str, list[str]]]:
+    frames = data.pairs == "frames"
+    subjects = load_subjects(folder, scratch, series_only=frames)
+    flattest = min((scan for scans in subjects.values() for scan in scans), key=lambda s: s.ndim)
+    if (ndim := ndim or flattest.ndim) > flattest.ndim:
+        raise InputError(
+            f"{flattest.source} is a 2D image, and the network is 3D. Take it out of data.folder, "
+            "or train a 2D network with data.ndim=2."
+        )
+    parts = split_subjects(subjects, data.held_out)
+    sources = [FolderPairs(part, data.patch(ndim), frames, data.clean) for part in parts]
+    return sources, {"training": list(parts[0]), "validation": list(parts[1])}
+
+
+def _network(model: Model, ndim: int, weights: Path | None) -> nn.Module:
+    if isinstance(model, str | Mapping):
+        given = {"name": model} if isinstance(model, str) else model
+        options = {key: value for key, value in given.items() if value is not None}
+        name = str(options.pop("name", "default"))
+        if (
+            weights
+            and not options
+            and name in ("default", describe_weights(weights)["architecture"])
+        ):
+            return load_weights(weights, ndim)
+        network = make_network(name, {**options, "ndim": ndim})
+    else:
+        network = model if isinstance(model, nn.Module) else model(ndim)
+        if not isinstance(network, nn.Module):
+            raise InputError(f"The model must be a torch.nn.Module, not {type(network).__name__}.")
+        if vars(network).setdefault("ndim", getattr(network, "ndim", ndim)) != ndim:
+            raise InputError(f"The model has ndim={network.ndim}, but the data are {ndim}D.")
+    return load_weights(weights, ndim, network) if weights else network
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:12]
