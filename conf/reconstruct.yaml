@@ -5,13 +5,13 @@
 defaults:
   - _self_
   - motion: learned
+  - logger: null
 
 study: ???  # the study file
 out: outputs/reconstruct  # the result folder
 method: mmlem  # one of the methods below
 truth: null  # the true image or gates; adds scores and changes nothing else
 format: []  # interfile, dicom or both, written beside the NIfTI files
-logger: []  # csv, tensorboard, wandb or several
-log_images: false  # send the loggers pictures of the result too
+log_images: false  # send the logger pictures of the result too
 overwrite: false  # replace an earlier result in out
-resume: false  # continue a run that was stopped
+resume: false  # continue an mmlem or mlem run that was stopped

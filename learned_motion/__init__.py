@@ -1,3 +1,66 @@
-"""Motion-corrected tomographic reconstruction."""
+"""Motion-corrected tomographic reconstruction.
 
-__version__ = "0.1.0"
+    import learned_motion as lm
+
+    lm.reconstruct(lm.load_study("study.yaml")).save("out")
+
+Each name is imported when it is first used, so that the command's help starts without torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from learned_motion.api.loading import load_result as load_result
+    from learned_motion.api.reconstruction import Reconstruction as Reconstruction
+    from learned_motion.api.reconstruction import reconstruct as reconstruct
+    from learned_motion.api.registration import Registered as Registered
+    from learned_motion.api.registration import register as register
+    from learned_motion.core.errors import InputError as InputError
+    from learned_motion.core.errors import LearnedMotionError as LearnedMotionError
+    from learned_motion.core.errors import SolverError as SolverError
+    from learned_motion.core.geometry import ParallelGeometry as ParallelGeometry
+    from learned_motion.core.grid import Grid as Grid
+    from learned_motion.core.image import Image as Image
+    from learned_motion.core.motion import Motion as Motion
+    from learned_motion.core.study import Gate as Gate
+    from learned_motion.core.study import Study as Study
+    from learned_motion.experiments.metrics import score as score
+    from learned_motion.experiments.simulation import simulate as simulate
+    from learned_motion.io.images import load_image as load_image
+    from learned_motion.io.nifti import save_image as save_image
+    from learned_motion.io.study_file import load_study as load_study
+    from learned_motion.io.study_writer import save_study as save_study
+
+_MODULES = {
+    "api.loading": ["load_result"],
+    "api.reconstruction": ["Reconstruction", "reconstruct"],
+    "api.registration": ["Registered", "register"],
+    "core.errors": ["InputError", "LearnedMotionError", "SolverError"],
+    "core.geometry": ["ParallelGeometry"],
+    "core.grid": ["Grid"],
+    "core.image": ["Image"],
+    "core.motion": ["Motion"],
+    "core.study": ["Gate", "Study"],
+    "experiments.metrics": ["score"],
+    "experiments.simulation": ["simulate"],
+    "io.images": ["load_image"],
+    "io.nifti": ["save_image"],
+    "io.study_file": ["load_study"],
+    "io.study_writer": ["save_study"],
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("learned-motion")
+    if name == "__all__":
+        return sorted(_HOMES)
+    if name not in _HOMES:
+        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*_HOMES, "__version__"])

@@ -15,8 +15,9 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from learned_motion.cli.config_files import group_options, load_config, save_config
+from learned_motion.cli.config_files import group_options
 from learned_motion.core.errors import InputError, suggest
+from learned_motion.io.result_folder_config import load_config, save_config
 
 __all__ = ["compose", "save_config"]
 
@@ -26,9 +27,10 @@ _PATH_KEYS = frozenset(
     | {"folder", "path", "file", "mu_map", "template"}
 )
 _EVERY_COMMAND = {"out": None, "seed": 0}
+_CONFIG_FLAGS = {"--config-dir": "folder", "--config-path": "folder", "--config-name": "name"}
 _REQUIRED = "???"
-# Stands in for "$" while OmegaConf holds a user's text. No argument can contain it.
-_DOLLAR = "\0"
+# Stand-ins for what OmegaConf would act on in a user's text. No argument can contain a NUL.
+_STAND_INS = {"$": "\0d", "?": "\0q"}
 
 
 def compose(
@@ -40,7 +42,7 @@ def compose(
     With `extra`, unknown top-level keys are passed on for the caller to check.
     """
     choices, settings, saved = [], [], {}
-    for argument in arguments:
+    for argument in _without_config_flags(arguments):
         prefix, key, text = _split(argument)
         if key == "config":
             saved = load_config(Path(_as_path(key, text) or ""))
@@ -65,7 +67,20 @@ def compose(
         resolved = OmegaConf.to_container(OmegaConf.create(config), resolve=True)
     except OmegaConfBaseException as error:
         raise InputError(f"Cannot use these options: {str(error).splitlines()[0]}") from None
-    return _map_text(resolved, lambda text: text.replace(_DOLLAR, "$"))
+    return _map_text(resolved, _restore)
+
+
+def _without_config_flags(arguments: Sequence[str]) -> list[str]:
+    """Turn Hydra's `--config-dir D --config-name N` into `config=D/N.yaml`."""
+    words, found, rest = iter(arguments), {}, []
+    for word in words:
+        flag, _, text = word.partition("=")
+        if flag in _CONFIG_FLAGS:
+            found[_CONFIG_FLAGS[flag]] = text or next(words, "")
+        else:
+            rest.append(word)
+    name = found.get("name", "config").removesuffix(".yaml")
+    return [f"config={Path(found.get('folder', ''), name)}.yaml", *rest] if found else rest
 
 
 def _split(argument: str) -> tuple[str, str, str]:
@@ -74,8 +89,7 @@ def _split(argument: str) -> tuple[str, str, str]:
     key = head.lstrip("+~")
     prefix = head.removesuffix(key)
     if key.startswith("-"):
-        example = f"{key.lstrip('-').replace('-', '_')}={text or 'VALUE'}"
-        raise InputError(f"Options are written without dashes: {example}, not {argument}.")
+        raise InputError(f"Unknown flag {key}. Options are written key=value, without dashes.")
     if not key or not (equals or prefix == "~"):
         raise InputError(
             f"Expected key=value, not '{argument}'. Put quotes around a path that has spaces."
@@ -151,7 +165,13 @@ def _words(text: str) -> list[str]:
 
 
 def _protect(text: str) -> str:
-    return text.replace("$", _DOLLAR)
+    return text.translate(str.maketrans(_STAND_INS))
+
+
+def _restore(text: str) -> str:
+    for character, stand_in in _STAND_INS.items():
+        text = text.replace(stand_in, character)
+    return text
 
 
 def _map_text(value: Any, change: Callable[[str], str]) -> Any:

@@ -1,5 +1,6 @@
 """`--help`, read from the comments in `conf/` so that it needs neither torch nor Hydra."""
 
+import json
 import re
 import shutil
 import textwrap
@@ -28,6 +29,7 @@ _SHARED = [
 ]
 _LINE = re.compile(r"( *)(\w+):(?: +(\"[^\"]*\"|[^#]*?))?(?: +# *(.*))?")
 _KEY_WIDTH = 30
+METHOD_KEYS = Path(__file__).with_name("method_keys.json")
 
 Row = tuple[str, str]
 
@@ -61,6 +63,9 @@ def command_help(command: str, arguments: Sequence[str] = ()) -> str:
         for name in choice if isinstance(choice, list) else [choice]:
             rows += _keys(CONF / group / f"{name}.yaml", f"{group}.")
         sections.append(_table(f"{group}= (default: {default or 'none'})", rows))
+    if command == "reconstruct":
+        tables = json.loads(METHOD_KEYS.read_text(encoding="utf-8"))
+        sections += [_table(title, list(rows.items())) for title, rows in tables.items()]
     return "\n\n".join(sections)
 
 
@@ -101,7 +106,7 @@ def _keys(path: Path, prefix: str = "") -> Iterator[Row]:
             indent, key, default, comment = match.groups()
             parents = [parent for parent in parents if parent[0] < len(indent)]
             parents.append((len(indent), key))
-            if default and key != "defaults":
+            if default and key not in ("defaults", "kind", "_target_"):
                 name = prefix + ".".join(part for _, part in parents)
                 meaning = " ".join([*(above or []), comment or ""]).strip()
                 if default.strip("'\"") == "???":

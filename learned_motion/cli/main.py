@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from importlib import import_module
 from types import FrameType
 
-from learned_motion import __version__
+import learned_motion
 from learned_motion.cli.help import COMMANDS, command_help, overview
 from learned_motion.core.errors import InputError, LearnedMotionError, suggest
 
@@ -24,21 +24,21 @@ def main(argv: Sequence[str] | None = None) -> int:
         with _terminating_cleanly():
             _dispatch(list(sys.argv[1:] if argv is None else argv))
     except InputError as error:
-        return _fail(f"Error: {error}", 2)
+        return _fail(f"Error: {error}", error, 2)
     except LearnedMotionError as error:
-        return _fail(f"Error: {error}", 1)
+        return _fail(f"Error: {error}", error, 1)
     except BrokenPipeError:  # The reader left, as `head` does. Python flushes once more at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except OSError as error:
         where = f" ({error.filename})" if error.filename else ""
-        return _fail(f"Error: {error.strerror or error}{where}.", 1)
-    except MemoryError:
-        return _fail("Error: Out of memory. Use a coarser image grid or fewer gates.", 1)
-    except _Terminated:
-        return _fail("Terminated.", 128 + signal.SIGTERM)
-    except KeyboardInterrupt:
-        return _fail("Interrupted.", 128 + signal.SIGINT)
+        return _fail(f"Error: {error.strerror or error}{where}.", error, 1)
+    except MemoryError as error:
+        return _fail("Error: Out of memory. Use a coarser image grid or fewer gates.", error, 1)
+    except _Terminated as stop:
+        return _fail("Terminated.", stop, 128 + signal.SIGTERM)
+    except KeyboardInterrupt as stop:
+        return _fail("Interrupted.", stop, 128 + signal.SIGINT)
     return 0
 
 
@@ -49,7 +49,7 @@ def _dispatch(words: list[str]) -> None:
     if command in ("-h", "--help"):
         print(overview())
     elif command in ("-V", "--version"):
-        print(f"learned-motion {__version__}")
+        print(f"learned-motion {learned_motion.__version__}")
     elif command not in COMMANDS:
         raise InputError(f"Unknown command '{command}'. {suggest(command, COMMANDS)}")
     elif {"-h", "--help"} & set(arguments):
@@ -63,8 +63,8 @@ def _dispatch(words: list[str]) -> None:
             module.run([word for word in arguments if word not in counts])
 
 
-def _fail(message: str, status: int) -> int:
-    print(message, file=sys.stderr)
+def _fail(message: str, cause: BaseException, status: int) -> int:
+    print(message, *getattr(cause, "__notes__", ()), file=sys.stderr)
     return status
 
 

@@ -1,0 +1,1 @@
+"""The functions behind `learned_motion.reconstruct`, `register` and `load_result`."""

@@ -1,0 +1,82 @@
+"""Opening a result folder again."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from learned_motion.api.reconstruction import Reconstruction
+from learned_motion.api.registration import Registered
+from learned_motion.core.errors import InputError
+from learned_motion.core.grid import Grid
+from learned_motion.core.image import Image
+from learned_motion.core.motion import GateCheck, Motion
+from learned_motion.io.fields import load_field
+from learned_motion.io.images import load_image
+from learned_motion.io.result_folder_images import field_names
+from learned_motion.io.result_folder_record import Provenance, read_record
+
+
+def load_result(folder: Path | str) -> Reconstruction | Registered:
+    """Return what `reconstruct` or `register` saved: images, motion, self-check and record."""
+    folder = Path(folder)
+    record = read_record(folder)
+    try:
+        saved = _Saved(folder, record)
+        return saved.registered() if record["kind"] == "registration" else saved.reconstruction()
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{folder / 'result.json'} is damaged, at {error}.") from None
+
+
+class _Saved:
+    def __init__(self, folder: Path, record: dict[str, Any]) -> None:
+        self.folder, self.record = folder, record
+        self.grid = Grid(**record["grid"])
+        self.series = [record["gates"], *self.grid.shape]
+        self.fields = [name.format("") for name in field_names(record["gates"])]
+        self.shared = {
+            "reference": record["reference"],
+            "checks": tuple(GateCheck(**check) for check in record["self_check"]),
+            "uncorrected": {it: self.values(f"uncorrected/{it}") for it in record["uncorrected"]},
+            "metadata": record["frame"],
+            "provenance": Provenance.of_record(record),
+        }
+
+    def reconstruction(self) -> Reconstruction:
+        record = self.record
+        return Reconstruction(
+            self.grid,
+            record["method"],
+            self.values("image"),
+            self.values("gates", self.series),
+            motion=self.motion(self.fields) if record["action"] else None,
+            extras={it: self.values(f"extras/{it}", size) for it, size in record["extras"].items()},
+            convergence=record["convergence"],
+            details=record["details"],
+            notes=tuple(record["notes"]),
+            scores=record["scores"],
+            durations=tuple(record["durations"]),
+            from_stir=(self.folder / "motion_stir").is_dir(),
+            **self.shared,
+        )
+
+    def registered(self) -> Registered:
+        is_pair = self.record["gates"] == 1
+        return Registered(
+            Image(self.values("warped", None if is_pair else self.series), self.grid),
+            self.motion(["displacement"] if is_pair else self.fields),
+            average=None if is_pair else Image(self.values("average"), self.grid),
+            **self.shared,
+        )
+
+    def values(self, name: str, shape: list[int] | None = None) -> Tensor:
+        path, wanted = self.folder / f"{name}.nii.gz", torch.Size(shape or self.grid.shape)
+        values = load_image(path, self.grid).values
+        if values.numel() != wanted.numel():
+            raise InputError(f"{path} does not have the shape that result.json gives it.")
+        return values.reshape(wanted)  # NIfTI readers drop axes of length one.
+
+    def motion(self, names: list[str]) -> Motion:
+        fields = [load_field(self.folder / f"{name}.nii.gz", self.grid) for name in names]
+        return Motion(self.grid, torch.stack(fields), self.record["action"])

@@ -1,0 +1,49 @@
+"""From keywords to settings, with errors that say where a stray key belongs."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+from learned_motion.core.errors import InputError, suggest
+from learned_motion.motion.settings import MotionSettings
+from learned_motion.solvers.methods import METHODS
+from learned_motion.solvers.settings import SolverSettings
+
+MotionOption = str | Mapping[str, Any] | MotionSettings
+
+_MOTION_KEYS = [f"motion.{key}" for key in MotionSettings.model_fields if key != "kind"]
+
+
+def method_settings(
+    method: str, options: Mapping[str, Any], other_keys: tuple[str, ...] = ()
+) -> SolverSettings:
+    """Check a method's options. `other_keys` are the caller's own, which a slip may have meant."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(f"Unknown method={method}. {suggest(str(method), METHODS)}")
+    known = METHODS[method].settings.model_fields
+    for key in options.keys() - known.keys():
+        owners = [name for name, other in METHODS.items() if key in other.settings.model_fields]
+        if owners:
+            raise InputError(
+                f"'{key}' is not an option of method={method}; it belongs to "
+                f"{', '.join(owners)}. Leave it out, or change the method."
+            )
+        choices = [*known, *other_keys, *_MOTION_KEYS]
+        meant = f"motion.{key}" if f"motion.{key}" in _MOTION_KEYS else key
+        raise InputError(f"Unknown option '{key}'. {suggest(meant, choices)}")
+    return METHODS[method].settings.parse(options)
+
+
+def motion_settings(motion: MotionOption, **changes: Any) -> MotionSettings:
+    """Return the settings of a kind of motion, with those `changes` that are not None."""
+    if isinstance(motion, str):
+        kinds = get_args(MotionSettings.model_fields["kind"].annotation)
+        if motion not in kinds:
+            raise InputError(f"Unknown motion={motion}. {suggest(motion, kinds)}")
+        motion = {"kind": motion}
+    if not isinstance(motion, Mapping | MotionSettings):
+        raise InputError(f"Cannot use motion={motion!r}: name a kind, such as 'learned' or 'none'.")
+    options = dict(motion) | {key: value for key, value in changes.items() if value is not None}
+    if isinstance(options.get("weights"), str | Path):
+        options["weights"] = Path(options["weights"]).absolute()
+    return MotionSettings.parse(options, "motion.")

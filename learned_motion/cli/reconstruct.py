@@ -1,0 +1,139 @@
+"""`learned-motion reconstruct`."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from learned_motion.api.options import method_settings, motion_settings
+from learned_motion.api.reconstruction import Reconstruction, reconstruct
+from learned_motion.cli.config import compose
+from learned_motion.cli.summary import print_summary
+from learned_motion.core.errors import InputError
+from learned_motion.core.image import Image
+from learned_motion.core.settings import Settings
+from learned_motion.core.study import Study
+from learned_motion.experiments.metrics import score, truth_on_grid
+from learned_motion.io.images import load_image
+from learned_motion.io.result_folder import check_output, output_folder
+from learned_motion.io.result_folder_images import check_formats, field_names, try_formats
+from learned_motion.io.study_file import load_study
+from learned_motion.report.page import pictures
+from learned_motion.solvers.em.settings import MlemSettings
+from learned_motion.solvers.ranks import joined_ranks
+from learned_motion.training.run_logging import check_loggers, log_run
+
+_WRITTEN = ("image.nii.gz", "gates.nii.gz", "result.json", "config.yaml", "report.html")
+_MOST_GATES = 100_000
+
+
+class _Keys(Settings):
+    """The keys of the command itself. All others are the method's."""
+
+    study: Path
+    out: Path
+    method: Any
+    motion: Any
+    truth: Path | None
+    format: list[str] | str | None
+    logger: dict[str, Any] | None = None
+    log_images: bool
+    overwrite: bool
+    resume: bool
+
+
+def run(arguments: list[str]) -> None:
+    options = _options(arguments)
+    keys = _Keys.parse({key: options.pop(key) for key in _Keys.model_fields if key in options})
+    settings = method_settings(keys.method, options, (*_Keys.model_fields, "config", "threads"))
+    motion, formats = motion_settings(keys.motion), check_formats(keys.format)
+    is_em = isinstance(settings, MlemSettings)
+    check_loggers(keys.logger or {})
+    check_output(keys.out, keys.overwrite, _WRITTEN)  # Once before the study, which can be large.
+    with joined_ranks() as ranks:
+        if ranks.size > 1 and not is_em:
+            raise InputError(f"method={keys.method} runs in one process; leave torchrun out.")
+        mine = range(ranks.rank, _MOST_GATES, ranks.size) if ranks.size > 1 else None
+        study = load_study(keys.study, mine)
+        inputs = [*study.sources, *filter(None, (keys.truth, motion.weights))]
+        fields = [name.format("") + ".nii.gz" for name in field_names(len(study.gates))]
+        check_output(keys.out, keys.overwrite, (*_WRITTEN, *fields), inputs)
+        try_formats(formats, study.grid, study.metadata)
+        truth = _load_truth(keys.truth, study) if keys.truth else None
+        if keys.resume and not is_em:
+            warnings.warn(f"method={keys.method} saves no state, so it starts over.", stacklevel=1)
+        with _state_folder(keys.out, clean=ranks.rank == 0) as state:
+            result = reconstruct(
+                study, keys.method, motion, state_folder=state, resume=keys.resume, **options
+            )
+            if ranks.rank > 0:
+                return
+            result = _completed(result, keys, truth)
+            _save(result, keys, formats)
+    print_summary(keys.out, result.checks, notes=result.notes, scores=result.scores)
+
+
+def _options(arguments: list[str]) -> dict[str, Any]:
+    """Compose the keys. Those of a saved config's method are dropped if another is chosen."""
+    options = compose("reconstruct", arguments, extra=True)
+    typed = {argument.partition("=")[0].lstrip("+") for argument in arguments}
+    if {"config", "method"} <= typed:
+        others = [argument for argument in arguments if not argument.startswith("method=")]
+        if compose("reconstruct", others, extra=True)["method"] != options["method"]:
+            kept = typed | _Keys.model_fields.keys() | {"seed", "reference", "resolution_mm"}
+            return {key: value for key, value in options.items() if key in kept}
+    return options
+
+
+def _save(result: Reconstruction, keys: _Keys, formats: tuple[str, ...]) -> None:
+    checks = {f"gate_{check.gate:02d}": vars(check) for check in result.checks}
+    metrics = {**result.scores, "details": result.details, "self_check": checks}
+    images = pictures(result.report_content()) if keys.log_images else None
+    logged = result.provenance.config, metrics, result.convergence, images
+    loggers = keys.logger or {}
+    with output_folder(keys.out, keys.overwrite, result.provenance.paths) as folder:
+        result.write(folder, formats)
+        log_run([name for name in loggers if name != "wandb"], folder, *logged)
+    # A network must not be able to lose the result, and wandb prints where its files lie.
+    if "wandb" in loggers:
+        log_run({"wandb": loggers["wandb"]}, keys.out, *logged)
+
+
+def _load_truth(path: Path, study: Study) -> Image:
+    truth = load_image(path, study.grid, study.metadata)
+    if truth.grid.ndim != study.grid.ndim:
+        raise InputError(f"truth={path} is {truth.grid.ndim}D, but the study is not; match them.")
+    truth_on_grid(truth, study.grid, len(study.gates))
+    return truth
+
+
+def _completed(result: Reconstruction, keys: _Keys, truth: Image | None) -> Reconstruction:
+    """Add the scores, and the keys that only the command knows."""
+    config = {"study": str(keys.study.absolute()), "out": str(keys.out.absolute())}
+    config |= {**result.provenance.config, **config}
+    if keys.truth:
+        config["truth"] = str(keys.truth.absolute())
+    scores = score(result, truth) if truth else {}
+    return replace(result, scores=scores, provenance=replace(result.provenance, config=config))
+
+
+@contextmanager
+def _state_folder(out: Path, clean: bool) -> Iterator[Path]:
+    """Yield where the solver may save its progress. That outlives a failure, but not success."""
+    out = out.resolve()
+    closed = out.is_dir() and not os.access(out.parent, os.W_OK)
+    folder = out / ".state" if closed else out.parent / f"{out.name}.state"
+    try:
+        yield folder
+    except (KeyboardInterrupt, OSError) as stop:
+        if any(folder.glob("*.state.safetensors")):
+            stop.add_note("The same command with resume=true continues the run.")
+        raise
+    if clean:
+        for file in folder.glob("*.state.safetensors"):
+            file.unlink()
+        with suppress(OSError):  # It was never made, or holds the user's files too.
+            folder.rmdir()

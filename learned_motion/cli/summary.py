@@ -1,0 +1,43 @@
+"""What `reconstruct` and `register` print when they finish."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from learned_motion.core.motion import GateCheck
+from learned_motion.report.wording import summarise
+
+_SCORED = {
+    "single_gate_": "one gate",
+    "ungated_": "ungated",
+    "": "result",
+    "gates_mean_": "mean over gates",
+}
+_FIGURES = {"psnr": "PSNR (dB)", "nrmse": "NRMSE", "ssim": "SSIM", "hot": "hot"}
+
+
+def print_summary(
+    out: Path,
+    checks: Sequence[GateCheck],
+    unit: str = "gate",
+    notes: Sequence[str] = (),
+    scores: Mapping[str, float] | None = None,
+) -> None:
+    """Print the motion, the self-check, any scores, and where the result is."""
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    if any(check.max_displacement_mm or check.verdict == "rejected" for check in checks):
+        print(f"{unit:>5}  {'self-check':<10}  mean mm  largest mm  smallest Jacobian")
+        for check in checks:
+            print(
+                f"{check.gate:>5}  {check.verdict:<10}  {check.mean_displacement_mm:7.2f}  "
+                f"{check.max_displacement_mm:10.2f}  {check.min_jacobian:17.2f}"
+            )
+        print(summarise(checks, unit)[1])
+    if scores:
+        print(f"{'Against the truth':<17}", *(f"{title:>9}" for title in _FIGURES.values()))
+        for prefix, title in _SCORED.items():
+            if f"{prefix}nrmse" in scores:
+                figures = (scores.get(prefix + name, float("inf")) for name in _FIGURES)
+                print(f"{title:<17}", *(f"{figure:9.3f}" for figure in figures))
+    print(f"Wrote {out}. Open {out / 'report.html'} to see it.")

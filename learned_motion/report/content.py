@@ -1,0 +1,76 @@
+"""What a report shows, whether of a reconstruction or of a registration."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from learned_motion.core.grid import Grid
+from learned_motion.core.motion import GateCheck, Motion
+from learned_motion.core.result import Result
+
+
+@dataclass(frozen=True, eq=False)
+class Content:
+    """The images and facts of one page.
+
+    Attributes:
+        compared: images by title, shown side by side on one scale. The last is the outcome.
+        gates: the series that the gate slider steps through.
+        cine: the series that loops, where that is not `gates`, by the titles of its frames.
+        extras: further images or series by title.
+        facts: tables by title, each a mapping that may nest.
+        unit: what one frame of `gates` is called.
+    """
+
+    title: str
+    grid: Grid
+    compared: Mapping[str, Tensor]
+    gates: Tensor
+    motion: Motion | None = None
+    checks: tuple[GateCheck, ...] = ()
+    reference: int = 0
+    cine: Mapping[str, Tensor] = field(default_factory=dict)
+    extras: Mapping[str, Tensor] = field(default_factory=dict)
+    convergence: Mapping[str, list[float]] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    facts: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    unit: str = "gate"
+    method: str = ""
+
+    @property
+    def outcome(self) -> Tensor:
+        return list(self.compared.values())[-1]
+
+    @classmethod
+    def of_result(cls, result: Result, facts: Mapping[str, Mapping[str, Any]]) -> "Content":
+        """Lay a reconstruction beside the images that it should improve on."""
+        alone = f"Gate {result.reference} alone"
+        titles = {"ungated": "Ungated", "single_gate": alone}
+        compared = {titles.get(name, name): image for name, image in result.uncorrected.items()}
+        compared = dict(sorted(compared.items(), key=lambda item: item[0] != "Ungated"))
+        if "ungated" not in result.uncorrected and len(result.gates) > 1:
+            compared = {"Mean of the gates": result.gates.mean(0), **compared}
+        moves = result.motion is not None and bool(result.motion.displacement.any())
+        outcome = "Motion-corrected" if moves else "Result, with no motion correction"
+        return cls(
+            title="Motion-corrected reconstruction" if moves else "Reconstruction",
+            grid=result.grid,
+            compared={**compared, outcome: result.image},
+            gates=result.gates,
+            motion=result.motion if moves else None,
+            checks=result.checks,
+            reference=result.reference,
+            extras={as_title(name): image for name, image in result.extras.items()},
+            convergence=result.convergence,
+            notes=result.notes,
+            facts=facts,
+            method=result.method,
+        )
+
+
+def as_title(name: str) -> str:
+    """Turn a key such as `log_likelihood` into a heading."""
+    words = name.replace("_", " ")
+    return words[:1].upper() + words[1:]

@@ -1,0 +1,51 @@
+"""The self-check in plain words, for the page and the terminal."""
+
+from collections.abc import Sequence
+
+from learned_motion.core.motion import GateCheck
+
+
+def summarise(checks: Sequence[GateCheck], unit: str = "gate") -> tuple[str, str]:
+    """Return a mood (`good`, `warning` or `neutral`) and a few sentences on all the gates."""
+    moving = [check for check in checks if check.verdict != "reference"]
+    accepted, rejected, unchecked = (
+        [check.gate for check in moving if check.verdict == verdict]
+        for verdict in ("accepted", "rejected", "unchecked")
+    )
+    folded = [check.gate for check in moving if check.min_jacobian <= 0]
+    largest = max((check.max_displacement_mm for check in moving), default=0.0)
+    if not largest and not accepted and not rejected:
+        return "neutral", "No motion was applied."
+    sentences = []
+    if accepted:
+        sentences.append(f"The motion of {_named(accepted, unit)} passed the self-check.")
+    if rejected:
+        sentences.append(
+            f"The motion of {_named(rejected, unit)} did not pass the self-check and was not "
+            "used: either nothing moved, or the data are too few to show it."
+        )
+    if unchecked:
+        which = "" if len(unchecked) == len(moving) else f" of {_named(unchecked, unit)}"
+        sentences.append(f"The motion{which} was used without a self-check.")
+    if largest:
+        sentences.append(f"The largest displacement is {largest:.3g} mm.")
+    if folded:
+        sentences.append(f"The field of {_named(folded, unit)} folds, which tissue cannot do.")
+    mood = "warning" if rejected or folded else "neutral" if unchecked else "good"
+    return mood, " ".join(sentences)
+
+
+def explain(check: GateCheck) -> str:
+    """Say what one verdict means."""
+    margin = "" if check.score is None else f" ({check.score:+.1f} standard deviations)"
+    return {
+        "reference": "The image shows this position.",
+        "accepted": f"The motion explains unseen data better than no motion{margin}.",
+        "rejected": f"The motion was not clearly better than none{margin}, so none was used.",
+        "unchecked": "Used as it is, with no test against unseen data.",
+    }[check.verdict]
+
+
+def _named(gates: Sequence[int], unit: str) -> str:
+    *others, last = map(str, gates)
+    return f"{unit}s {', '.join(others)} and {last}" if others else f"{unit} {last}"
