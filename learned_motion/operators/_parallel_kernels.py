@@ -3,28 +3,29 @@
 `columns` is `(y, x, lane)` and `sums` is `(ray, lane)`.
 """
 
-from learned_motion.core.kernels import kernel
+from learned_motion.operators._compiling import lean_kernel
 from learned_motion.operators._ray_kernels import split, walk
 from learned_motion.operators._simd import Lanes, load, plus, store, times, zeros
 from learned_motion.operators.rays import Array, Rays
 
 
-@kernel
+@lean_kernel
 def project(columns: Array, sums: Array, rays: Rays, width: Lanes, start: int, stop: int) -> None:
     for ray in range(start, stop):
         (steps, row, major, minor, position, slope), extent = walk(rays, ray, len(width))
-        near = far = zeros(columns, width)
+        total = zeros(columns, width)
         for _ in range(steps):
             voxel, near_weight, far_weight = split(position)
             index = row + voxel * minor
-            near = plus(near, times(near_weight, load(columns, index, width)))
-            far = plus(far, times(far_weight, load(columns, index + minor, width)))
+            near = times(near_weight, load(columns, index, width))
+            far = times(far_weight, load(columns, index + minor, width))
+            total = plus(total, plus(near, far))
             row += major
             position += slope
-        store(sums, ray * len(width), times(abs(extent[1]), plus(near, far)))
+        store(sums, ray * len(width), times(abs(extent[1]), total))
 
 
-@kernel
+@lean_kernel
 def back_project(
     columns: Array, sums: Array, rays: Rays, width: Lanes, start: int, stop: int
 ) -> None:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from learned_motion.core.kernels import kernel
 from learned_motion.operators._columns import FRAME
+from learned_motion.operators._compiling import subroutine
 from learned_motion.operators.rays import Rays
 
 # Positions are integers in units of 2^-32 voxels: they do not drift along a ray, and splitting
@@ -15,14 +15,14 @@ _BITS = 32
 ONE = float(1 << _BITS)
 
 
-@kernel
+@subroutine
 def split(position: int) -> tuple[int, Any, Any]:
     """Return the voxel below a position, its weight and the weight of the next one."""
     fraction = np.float32(position & ((1 << _BITS) - 1)) * np.float32(1 / ONE)
     return position >> _BITS, np.float32(1) - fraction, fraction
 
 
-@kernel
+@subroutine
 def _between(first: float, slope: float, low: float, high: float) -> tuple[float, float]:
     """Return the range of k in which `first + slope * k` lies between `low` and `high`."""
     if abs(slope) < 1e-12:
@@ -31,7 +31,7 @@ def _between(first: float, slope: float, low: float, high: float) -> tuple[float
     return (one, other) if slope > 0 else (other, one)
 
 
-@kernel
+@subroutine
 def walk(rays: Rays, ray: int, depth: int) -> tuple[tuple[int, ...], tuple[float, ...]]:
     """Return a ray's path through columns of `depth` numbers, and its extent in mm.
 
@@ -46,14 +46,14 @@ def walk(rays: Rays, ray: int, depth: int) -> tuple[tuple[int, ...], tuple[float
     pace = rays.distance[view, 2]
     row = (rays.columns + 2 * FRAME) * depth
     if rays.along_y[view]:
-        majors, minors, major_stride, minor_stride = rays.rows, rays.columns, row, depth
+        majors, minors, major_stride, minor_stride = rays.box[0], rays.box[1], row, depth
     else:
-        majors, minors, major_stride, minor_stride = rays.columns, rays.rows, depth, row
+        majors, minors, major_stride, minor_stride = rays.box[1], rays.box[0], depth, row
 
-    enters, leaves = _between(minor, slope, -1.0, float(minors))
+    enters, leaves = _between(minor, slope, minors[0] - 1.0, float(minors[1]))
     starts, ends = _between(distance, pace, -half_length, half_length)
-    first = math.ceil(min(max(max(enters, starts), 0.0), float(majors)))
-    last = math.floor(max(min(min(leaves, ends), majors - 1.0), -1.0))
+    first = math.ceil(min(max(max(enters, starts), float(majors[0])), float(majors[1])))
+    last = math.floor(max(min(min(leaves, ends), majors[1] - 1.0), -1.0))
     path = (
         max(last - first + 1, 0) if half_length > 0 else 0,
         (first + FRAME) * major_stride,

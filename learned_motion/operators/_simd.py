@@ -5,11 +5,12 @@ choosing a path than adding, and cannot keep sums in registers. A vector's lengt
 when compiling, so it is given as a tuple of that length: see `lanes`. Indices are not checked.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 Lanes = tuple[int, ...]
@@ -46,9 +47,9 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, vect
     return builder.bitcast(builder.gep(first, [index]), pointer)
 
 
-def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
-    mask = ir.Constant(ir.VectorType(_INDEX, len(order)), order)
-    return builder.shuffle_vector(vector, vector, mask)
+def _shuffled(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(_INDEX, len(order)), list(order))
+    return builder.shuffle_vector(first, second, mask)
 
 
 @_instruction
@@ -86,13 +87,27 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @_instruction
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start fetching a flat index into the second-level cache. Any index is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, array, arguments[0], arguments[1], types.uint8)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(call, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
+
+    return types.void(array, types.intp), emit
+
+
+@_instruction
 def times(_: Any, weight: Any, vector: Any) -> Any:
     """Multiply a vector by a number."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         number, values = arguments
         first = builder.insert_element(values.type(ir.Undefined), number, _INDEX(0))
-        return builder.fmul(_shuffled(builder, first, [0] * vector.count), values, flags=_FUSED)
+        repeated = _shuffled(builder, first, first, [0] * vector.count)
+        return builder.fmul(repeated, values, flags=_FUSED)
 
     return vector(vector.dtype, vector), emit
 
@@ -107,11 +122,32 @@ def plus(_: Any, first: Any, second: Any) -> Any:
     return first(first, second), emit
 
 
+@_instruction
+def transpose_block(_: Any, source: Any, start: Any, target: Any, end: Any) -> Any:
+    """Copy 4 x 4 numbers, transposed. `start` and `end` are each a flat index and a row stride."""
+    row = _Vector(source.dtype, 4)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def rows(kind: Any, array: Any, place: Any) -> list[Any]:
+            first, stride = cgutils.unpack_tuple(builder, place)
+            indices = [builder.add(first, builder.mul(stride, stride.type(k))) for k in range(4)]
+            return [_address(context, builder, kind, array, index, row) for index in indices]
+
+        kind = context.get_value_type(row)
+        a, b, c, d = (builder.load(at, align=4, typ=kind) for at in rows(source, *arguments[:2]))
+        top, bottom = (_shuffled(builder, *pair, range(8)) for pair in ((a, b), (c, d)))
+        for k, address in enumerate(rows(target, *arguments[2:])):
+            builder.store(_shuffled(builder, top, bottom, range(k, 16, 4)), address, align=4)
+
+    place = types.UniTuple(types.intp, 2)
+    return types.void(source, place, target, place), emit
+
+
 def _rotation(by: int) -> Callable[..., Any]:
     def rotate(_: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             order = [(lane + by) % vector.count for lane in range(vector.count)]
-            return _shuffled(builder, arguments[0], order)
+            return _shuffled(builder, arguments[0], arguments[0], order)
 
         return vector(vector), emit
 

@@ -2,6 +2,7 @@
 
 Projectors work on image planes half a ring distance apart. The sinogram planes of a segment are
 then a whole number of image planes apart, and all share one interpolation weight at each step.
+A grid with another z spacing is first rebinned onto such planes, by the overlap of their slabs.
 """
 
 import math
@@ -47,7 +48,10 @@ class AxialLayout:
 
 def axial_layout(geometry: CylindricalGeometry, grid: Grid) -> AxialLayout:
     """Lay a scanner's segments over a grid of any z spacing and offset."""
-    spacing = geometry.scanner.ring_distance / 2
+    # Direct planes alone would pass between every second image plane, so they get thicker ones.
+    direct = all(s.min_ring_difference == s.max_ring_difference == 0 for s in geometry.segments)
+    per_ring = 1 if direct else 2
+    spacing = geometry.scanner.ring_distance / per_ring
     planes, thickness = grid.shape[0], grid.spacing[0]
     first = float(geometry.first_voxel(grid)[0])
     rebinning = None
@@ -63,6 +67,6 @@ def axial_layout(geometry: CylindricalGeometry, grid: Grid) -> AxialLayout:
         planes,
         spacing,
         tuple((geometry.plane_positions(each) - first) / spacing for each in geometry.segments),
-        tuple(2 * each.mean_ring_difference for each in geometry.segments),
+        tuple(per_ring * each.mean_ring_difference for each in geometry.segments),
         rebinning,
     )

@@ -20,7 +20,7 @@ from learned_motion.operators._columns import (
     over_rays,
     to_columns,
 )
-from learned_motion.operators._cylindrical_kernels import LANES, Bundles, Scratch
+from learned_motion.operators._sheet_kernels import LANES, TILE, Bundles, Scratch
 from learned_motion.operators.axial import AxialLayout, axial_layout
 from learned_motion.operators.linear import LinearOperator
 from learned_motion.operators.rays import Array, Views, trace_rays
@@ -43,20 +43,24 @@ class CylindricalProjector(LinearOperator):
         sinograms = np.empty((len(images), *self.range_shape), images.dtype)
         for image, sinogram in zip(images, sinograms, strict=True):
             by_ray = sinogram.reshape(len(sinogram), -1)
-            self._gather(partial(kernels.project, self._columns(image), by_ray), image.dtype)
+            rays = self._rays.cropped_to(image)
+            self._gather(partial(kernels.project, self._columns(image), by_ray, rays), image.dtype)
         return torch.from_numpy(sinograms).view(*values.shape[:-3], *self.range_shape)
 
     def adjoint(self, values: Tensor) -> Tensor:
         sinograms = as_array(values, self.range_shape)
         by_ray = sinograms.reshape(-1, self.range_shape[0], math.prod(self._rays.shape))
         images = [self._scatter(kernels.back_project, (each,), each.dtype) for each in by_ray]
-        return torch.stack(images).view(*values.shape[:-3], *self.domain_shape)
+        return (images[0] if len(images) == 1 else torch.stack(images)).view(
+            *values.shape[:-3], *self.domain_shape
+        )
 
     def expect_counts(self, image: Tensor, listed: tuple[Array, ...], ratio: bool) -> Tensor | None:
         """Run the kernel of that name; with `ratio`, return its back projection."""
         columns = self._columns(as_array(image.float(), self.domain_shape)[0])
         if not ratio:
-            self._gather(partial(kernels.expect_counts, columns, columns[:0], listed), np.float32)
+            kernel = partial(kernels.expect_counts, columns, columns[:0], listed, self._rays)
+            self._gather(kernel, np.float32)
             return None
         return self._scatter(partial(kernels.expect_counts, columns), (listed,), np.float32)
 
@@ -70,13 +74,13 @@ class CylindricalProjector(LinearOperator):
         return Scratch(
             aligned_zeros(sheet, dtype),
             aligned_zeros(sheet, dtype),
-            aligned_zeros((bundles * LANES,), dtype),
+            aligned_zeros((TILE, bundles * LANES), dtype),
             np.ones(bundles, bool),
         )
 
     def _gather(self, kernel: Callable[..., None], dtype: DTypeLike) -> None:
         def work(start: int, stop: int) -> None:
-            kernel(self._rays, self._bundles, self._scratch(dtype), start, stop)
+            kernel(self._bundles, self._scratch(dtype), start, stop)
 
         over_rays(work, self._rays, len(self._bundles.heights))
 
@@ -104,10 +108,13 @@ def _bundle(axial: AxialLayout) -> Bundles:
         slots.append((len(heights) + bundle) * LANES + lane)
         heights.extend(segment[0] + (LANES - 1) * np.arange(bundle[-1] + 1))
         rises.extend([rise] * (bundle[-1] + 1))
+    # Bundles at similar heights read the same part of the sheet while it is in the cache.
+    order = np.argsort(heights, kind="stable")
+    bundle, lane = np.divmod(np.concatenate(slots), LANES)
     return Bundles(
-        np.array(heights),
-        np.array(rises),
-        np.concatenate(slots).astype(np.uint32),
+        np.array(heights)[order],
+        np.array(rises, float)[order],
+        (np.argsort(order)[bundle] * LANES + lane).astype(np.uint32),
         axial.spacing,
         math.ceil(axial.planes / LANES) * LANES,
     )

@@ -26,6 +26,7 @@ class Rays(NamedTuple):
         positions: each bin's signed distance from the axis in mm.
         half_lengths: how far each bin's line reaches either way in mm.
         rows, columns: the size of the image in y and x.
+        box: the `(start, stop)` in y and in x outside which the image is taken as zero.
     """
 
     along_y: Array
@@ -35,11 +36,18 @@ class Rays(NamedTuple):
     half_lengths: Array
     rows: int
     columns: int
+    box: tuple[tuple[int, int], tuple[int, int]]
 
     @property
     def shape(self) -> tuple[int, int]:
         """The number of views and of bins."""
         return len(self.along_y), len(self.positions)
+
+    def cropped_to(self, image: Array) -> "Rays":
+        """Return rays that skip the empty border of a `(z, y, x)` image, such as a mu-map's air."""
+        filled = image.any(0)
+        y, x = (np.flatnonzero(filled.any(axis)).tolist() or [0] for axis in (1, 0))
+        return self._replace(box=((y[0], y[-1] + 1), (x[0], x[-1] + 1)))
 
 
 def view_indices(geometry: Geometry, views: Views | None) -> Views:
@@ -70,4 +78,5 @@ def trace_rays(geometry: Geometry, grid: Grid, views: Views | None = None) -> Ra
     distance = np.stack([-axis[major], -across[view, major], ones], 1) / along[view, major, None]
     minor = np.stack([axis[other], across[view, other], 0 * ones], 1)
     minor += distance * along[view, other, None]
-    return Rays(along_y, minor, distance, positions, half_lengths, rows, columns)
+    box = (0, rows), (0, columns)
+    return Rays(along_y, minor, distance, positions, half_lengths, rows, columns, box)
