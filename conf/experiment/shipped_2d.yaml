@@ -13,7 +13,7 @@ optimizer:
   schedule: linear
   warmup: 0.01
 trainer:
-  max_steps: 8000
+  max_steps: 5000
 validation:
   every: 500
   batches: 16
