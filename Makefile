@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 .PHONY: demo test lint format
 
 demo: $(VENV)/.installed
-	$(BIN)/learned-motion demo out=outputs/demo overwrite=true
+	$(BIN)/learned-motion demo
 
 # Two workers of one thread each are faster than one of two threads on tests this small.
 test: lint

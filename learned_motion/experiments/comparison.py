@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from learned_motion.core.motion import Motion
@@ -43,10 +44,24 @@ class Baselines:
     def of(cls, simulation: Simulation) -> "Baselines":
         study, truth = simulation.study, simulation.truth[0]
         alone = replace(study, gates=study.gates[:1])
-        return cls(best_psnr(alone, None, truth), best_psnr(simulation.still, None, truth))
+        return cls(best_psnr(alone, None, truth), best_psnr(_summed(simulation.still), None, truth))
 
     def share(self, best: Best) -> float:
         return share_of_gain(best.psnr, self.gate0_only.psnr, self.no_motion.psnr)
+
+
+def compare(simulation: Simulation, motion: Motion) -> tuple[dict[str, Best], float]:
+    """Return the figures of the paper's experiment for an estimated motion, and its share."""
+    study, truth = simulation.study, simulation.truth[0]
+    baselines, learned = Baselines.of(simulation), best_psnr(study, motion, truth)
+    figures = {
+        "gate0_only": baselines.gate0_only,
+        "ungated": best_psnr(_summed(study), None, truth),
+        "learned_motion": learned,
+        "true_motion": best_psnr(study, simulation.motion, truth),
+        "no_motion": baselines.no_motion,
+    }
+    return figures, baselines.share(learned)
 
 
 def best_psnr(study: Study, motion: Motion | None, truth: Tensor) -> Best:
@@ -75,3 +90,15 @@ def share_of_gain(corrected: float, gate0_only: float, no_motion: float) -> floa
     """
     gain = no_motion - gate0_only
     return (corrected - gate0_only) / gain if gain > 0 else math.nan
+
+
+def _summed(study: Study) -> Study:
+    """Add a simulation's gates into one. Without motion that gives the same iterates, faster."""
+    backgrounds = [gate.background for gate in study.gates if gate.background is not None]
+    total = replace(
+        study.gates[0],
+        data=np.sum([np.asarray(gate.data) for gate in study.gates], axis=0),
+        duration=sum(gate.duration for gate in study.gates),
+        background=np.sum(np.asarray(backgrounds), axis=0) if backgrounds else None,
+    )
+    return replace(study, gates=(total,))

@@ -56,6 +56,17 @@ class Simulation:
         gates = zip(self.study.gates, self.motion.displacement, strict=True)
         return replace(self.study, gates=tuple(replace(gate, motion=u) for gate, u in gates))
 
+    def summary(self) -> str:
+        """Describe the gates, their counts, the image and the motion in one phrase."""
+        gates = self.study.gates
+        counts = sum(int(np.asarray(gate.data).sum()) for gate in gates)
+        voxels = " x ".join(map(str, self.study.grid.shape))
+        in_object = self.motion.displacement.norm(dim=1)[self.truth > 0]
+        return (
+            f"{len(gates)} gate{'s' * (len(gates) > 1)}, {counts:,} counts, {voxels} voxels, "
+            f"motion of up to {float(in_object.max()):.1f} mm"
+        )
+
 
 def simulate(
     phantom: str = "derenzo",

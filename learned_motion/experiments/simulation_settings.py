@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, model_validator
 
 from data_synth.derenzo import Derenzo
 from data_synth.heart import Heart
@@ -25,6 +25,8 @@ from learned_motion.core.settings import Settings
 
 _MOST_GATES = 64
 _DEFAULT_DURATION = 60.0
+
+_Seconds = Annotated[float, Field(ge=1e-3, le=1e6)]
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class SimulationSettings(Settings):
     seed: int = Field(0, ge=0)
     gates: int | None = Field(None, ge=1, le=_MOST_GATES)
     counts: float | None = Field(None, ge=1, le=1e12)
-    durations: tuple[PositiveFloat, ...] | None = Field(None, min_length=1, max_length=_MOST_GATES)
+    durations: tuple[_Seconds, ...] | None = Field(None, max_length=_MOST_GATES)
     motion_scale: float = Field(1.0, ge=0, le=2)
     size: int | None = Field(None, ge=16, le=1024)
     background: float | None = Field(None, ge=0, lt=1)
