@@ -23,10 +23,11 @@ from learned_motion.io import nifti
 from learned_motion.io.arrays import ARRAY_SUFFIXES
 from learned_motion.io.images import ImageFile, read_image_file
 from learned_motion.io.interfile.images import Metadata, save_interfile_image, scanner_frame
+from learned_motion.io.metaimage import METAIMAGE_SUFFIXES, load_metaimage
 from learned_motion.io.orientation import as_plane, as_volume, rotate_vectors
 from learned_motion.io.paths import PathLike, about, suffix_of
 
-_STIR_COMPONENT = re.compile(r"(.*d)[123](\.hv)", re.IGNORECASE)
+_STIR_COMPONENT = re.compile(r".*d[123]\.hv", re.IGNORECASE)
 
 
 def save_field(displacement_mm: Tensor, grid: Grid, path: PathLike) -> None:
@@ -73,6 +74,9 @@ def read_field_file(path: Path, grid: Grid | None = None, metadata: Metadata = N
     suffix = suffix_of(path)
     if suffix in nifti.NIFTI_SUFFIXES:
         found = ImageFile(nifti.load_vectors(path), "ITK", (path,))
+    elif suffix in METAIMAGE_SUFFIXES:
+        field, sources = load_metaimage(path, vectors=True)
+        found = ImageFile(field, "ITK", sources)
     elif suffix in ARRAY_SUFFIXES:
         bare = read_image_file(path, grid)
         if not bare.image.is_series or len(bare.image.values) != bare.image.grid.ndim:
@@ -88,6 +92,10 @@ def read_field_file(path: Path, grid: Grid | None = None, metadata: Metadata = N
     return ImageFile(
         Image(field.values[-field.grid.ndim :], field.grid), found.format, found.sources
     )
+
+
+def is_stir_field(path: Path) -> bool:
+    return bool(_STIR_COMPONENT.fullmatch(path.name)) and all(map(Path.is_file, _components(path)))
 
 
 def field_on_grid(file: ImageFile, grid: Grid) -> Tensor:
@@ -108,18 +116,18 @@ def _in_patient_axes(field: Tensor, grid: Grid) -> Image:
     return Image(rotate_vectors(np.array(grid.direction), field.detach().cpu().float()), grid)
 
 
+def _components(path: Path) -> list[Path]:
+    return [path.with_name(f"{path.stem[:-1]}{axis}{path.suffix}") for axis in (1, 2, 3)]
+
+
 def _read_stir_field(path: Path, metadata: Metadata) -> ImageFile:
-    name = _STIR_COMPONENT.fullmatch(path.name)
-    if name is None:
+    if not _STIR_COMPONENT.fullmatch(path.name):
         raise InputError(
             f"{path} is not a displacement field. Name an ITK field (.nii, .nii.gz, .mha, .mhd) "
             "or the first of STIR's three files, as in motion_g1d1.hv."
         )
     volume = Grid((1, 1, 1), (1.0, 1.0, 1.0))  # Keeps a single plane 3D.
-    parts = [
-        read_image_file(path.with_name(f"{name[1]}{axis}{name[2]}"), volume, metadata)
-        for axis in (1, 2, 3)
-    ]
+    parts = [read_image_file(component, volume, metadata) for component in _components(path)]
     grid = parts[0].image.grid
     if any(part.image.is_series or not part.image.grid.matches(grid) for part in parts):
         raise InputError(f"The three files of {path} must be single images on the same grid.")

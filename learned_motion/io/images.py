@@ -14,6 +14,7 @@ from learned_motion.io.interfile.header import Header
 from learned_motion.io.interfile.images import IMAGE_SUFFIXES, Metadata, load_interfile_image
 from learned_motion.io.interfile.sinograms import SINOGRAM_SUFFIXES
 from learned_motion.io.limits import check_shape
+from learned_motion.io.metaimage import METAIMAGE_SUFFIXES, load_metaimage
 from learned_motion.io.nifti import NIFTI_SUFFIXES, load_nifti
 from learned_motion.io.orientation import as_plane
 from learned_motion.io.paths import PathLike, require, split_part, suffix_of
@@ -55,6 +56,8 @@ def is_interfile(path: PathLike) -> bool:
 
 def _read(path: Path, grid: Grid | None, metadata: Metadata) -> ImageFile:
     file, suffix = require(split_part(path)[0], folder_allowed=True), suffix_of(path)
+    if file.is_dir():
+        return _read_dicom(file)
     if suffix in NIFTI_SUFFIXES:
         return ImageFile(load_nifti(file), "NIfTI", (file,))
     if is_interfile(file):
@@ -64,7 +67,26 @@ def _read(path: Path, grid: Grid | None, metadata: Metadata) -> ImageFile:
         return ImageFile(image, "Interfile", (file, header.data_file()), stated)
     if suffix in ARRAY_SUFFIXES:
         return ImageFile(_bare_image(path, grid), "array", (file,))
-    raise InputError(f"{path} is not an image in a known format.")
+    if suffix in METAIMAGE_SUFFIXES:
+        image, sources = load_metaimage(file)
+        return ImageFile(image, "MetaImage", sources)
+    return _read_dicom(file)
+
+
+def _read_dicom(path: Path) -> ImageFile:
+    from learned_motion.io.dicom_files import is_dicom  # pydicom is slow to import.
+    from learned_motion.io.dicom_reader import load_dicom
+
+    if path.is_file() and not is_dicom(path):
+        header = path.with_suffix(".hv")
+        advice = (
+            f"Name its header, {header.name}"
+            if header.is_file()
+            else "Use NIfTI, Interfile (.hv), DICOM, MetaImage, NumPy, MATLAB, HDF5 or TIFF"
+        )
+        raise InputError(f"{path} is not an image in a known format. {advice}.")
+    image, sources, metadata = load_dicom(path)
+    return ImageFile(image, "DICOM", sources, metadata)
 
 
 def _bare_image(path: Path, grid: Grid | None) -> Image:

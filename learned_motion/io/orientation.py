@@ -1,5 +1,6 @@
 """Reordering an image's voxels without moving any of them in the patient."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,11 @@ def as_plane(image: Image) -> Image:
 def centre_of(grid: Grid) -> NDArray[np.float64]:
     """Return the patient coordinates of the middle of a grid."""
     return (grid.affine @ (*((np.array(grid.shape) - 1) / 2), 1))[:-1]
+
+
+def spelt(point: Iterable[float]) -> str:
+    """Write a point as a study file takes it."""
+    return "[" + ", ".join(f"{round(value, 2) + 0.0:g}" for value in point) + "]"
 
 
 def rotate_vectors(matrix: NDArray[Any], field: Tensor) -> Tensor:

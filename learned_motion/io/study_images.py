@@ -13,7 +13,7 @@ from learned_motion.deform.resampling import resample
 from learned_motion.io.fields import field_on_grid, read_field_file
 from learned_motion.io.images import ImageFile, is_interfile, read_image_file
 from learned_motion.io.mu_maps import to_mu_map
-from learned_motion.io.orientation import centre_of
+from learned_motion.io.orientation import centre_of, spelt
 from learned_motion.io.paths import about, locate
 from learned_motion.io.study_schema import StudyKeys
 
@@ -107,7 +107,8 @@ class StudyImages:
             )
             raise InputError(
                 f"The {what} overlaps too little of the image grid. It is centred on "
-                f"{_point(source)} and the grid on {_point(grid)} ([z,] y, x in LPS mm). {mend}."
+                f"{spelt(centre_of(source))} and the grid on {spelt(centre_of(grid))} "
+                f"([z,] y, x in LPS mm). {mend}."
             )
         if planes < 0.9:
             warnings.warn(
@@ -143,7 +144,3 @@ def _share_kept(values: Tensor, source: Grid, grid: Grid) -> float:
     within = (indices >= -0.5) & (indices <= np.array(grid.shape) - 0.5)
     weights = sampled[sampled > 0].numpy() * within[:, :-2].all(1)
     return float(weights[within.all(1)].sum() / weights.sum()) if weights.any() else 1.0
-
-
-def _point(grid: Grid) -> str:
-    return "[" + ", ".join(f"{round(value, 1) + 0.0:g}" for value in centre_of(grid)) + "]"

@@ -25,7 +25,7 @@ def _number(value: Any) -> Any:
     return number
 
 
-def _numbers(value: Any) -> Any:
+def as_numbers(value: Any) -> Any:
     """Take `192 x 192`, `1,5; 1,5` or `2, 2` as a list, and leave a file's name alone."""
     if not isinstance(value, str):
         return value
@@ -51,7 +51,7 @@ Size = Annotated[int, Field(gt=0), BeforeValidator(_number)]
 Name = Annotated[str, Field(min_length=1, max_length=4096)]
 Names = Annotated[list[Name], BeforeValidator(_listed)]
 NumbersOrFile = Annotated[
-    Name | Annotated[list[Number], Field(min_length=1)], BeforeValidator(_numbers)
+    Name | Annotated[list[Number], Field(min_length=1)], BeforeValidator(as_numbers)
 ]
 
 
@@ -100,8 +100,8 @@ class GeometryKeys(AngleKeys):
 
 
 class ImageKeys(_Section):
-    shape: Annotated[list[Size], BeforeValidator(_numbers)] | None = None
-    spacing: Annotated[list[Positive], BeforeValidator(_numbers)] | None = None
+    shape: Annotated[list[Size], BeforeValidator(as_numbers)] | None = None
+    spacing: Annotated[list[Positive], BeforeValidator(as_numbers)] | None = None
     like: Name | None = None
 
     @model_validator(mode="after")

@@ -70,17 +70,22 @@ def save_study(study: Study, folder: PathLike) -> Path:
 def write_study_file(document: dict[str, Any], path: Path, comment: str = "") -> Path:
     """Write the keys of a study, leaving out those that are None."""
     text = yaml.safe_dump(
-        _given(document), sort_keys=False, allow_unicode=True, default_flow_style=None, width=4096
+        without_none(document),
+        sort_keys=False,
+        allow_unicode=True,
+        default_flow_style=None,
+        width=4096,
     )
     with atomic_file(path) as temporary:
         temporary.write_text(comment + text, encoding="utf-8")
     return path
 
 
-def _given(value: Any) -> Any:
+def without_none(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _given(item) for key, item in value.items() if item is not None}
-    return [_given(item) for item in value] if isinstance(value, list) else value
+        items = {key: without_none(item) for key, item in value.items()}
+        return {key: item for key, item in items.items() if item not in (None, {})}
+    return [without_none(item) for item in value] if isinstance(value, list) else value
 
 
 class _Files:

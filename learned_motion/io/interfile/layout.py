@@ -88,10 +88,8 @@ def _refuse_other_kinds(header: Header) -> None:
         raise header.error("list-mode data are not supported. Bin them with lm_to_projdata.")
     if header.word("imaging modality") in ("nm", "nucmed", "spect") or "tomographic" in words:
         raise header.error("SPECT projections are not supported, only PET sinograms.")
-    if (
-        header.number("matrix size[5]", 1) > 1
-        or header.number("number of TOF time bins", 1) * (header.mentions("sms-mi")) > 1
-    ):
+    siemens = header.mentions("sms-mi")
+    if header.number("number of TOF time bins" if siemens else "matrix size[5]", 1) > 1:
         raise header.error(
             "time-of-flight sinograms are not supported. Sum the TOF bins first with STIR's SSRB."
         )
@@ -100,7 +98,7 @@ def _refuse_other_kinds(header: Header) -> None:
             f"block and generic scanner geometries ('{header.text(_SHAPE_KEY)}') are not "
             "supported, only Cylindrical."
         )
-    if header.mentions("sms-mi"):
+    if siemens:
         raise header.error(
             "this is a Siemens header. Convert it to STIR's first: stir_math -s OUT.hs IN.s.hdr"
         )
@@ -110,7 +108,7 @@ def _refuse_other_kinds(header: Header) -> None:
 
 def is_list_mode(header: Header) -> bool:
     described = header.word("data format") + header.word("type of data")
-    return "list" in described or header.mentions("listmode") or header.mentions("LM event")
+    return "list" in described or header.mentions("listmode word") or header.mentions("LM event")
 
 
 def _segments(header: Header, planes_key: str, scanner: Scanner) -> tuple[Segment, ...]:
