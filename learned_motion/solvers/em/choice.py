@@ -1,7 +1,9 @@
-"""Choosing how much to smooth, on counts that the image has not seen.
+"""Choosing how much to smooth, from the counts alone.
 
-The counts are split at random. Images from one half, from smooth to sharp, are scored by the
-likelihood of the other half, and the best amount is then corrected to the full counts.
+A prior's strength is a fixed multiple of the measured noise. A stopping point or a filter's width
+is found on half of the counts, as the one whose image comes closest to a denoised image of the
+other half. The likelihood of the other half would be the textbook score, but it rewards fitting
+the small errors of the projector and the warp, and so chooses images that are far too noisy.
 """
 
 import math
@@ -9,29 +11,36 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from learned_motion.core.progress import track
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.model import JointModel
+from learned_motion.solvers.em.noise import gradient_noise
 from learned_motion.solvers.em.plan import Plan
 from learned_motion.solvers.em.settings import MlemSettings
 
-_UPDATES = {"rdp": 96, "tv": 144, "gaussian": 60}
+# A little under the values of least squared error in simulations, which favours small lesions.
+STRENGTH_PER_NOISE = {"rdp": 7.0, "tv": 0.45}
+_USUAL_GAMMA = 2.0
+
+_UPDATES = 72
+_FEWER_UPDATES = 48
 _LARGE_STUDY_VOXELS = 12_000_000
+_MOST_CANDIDATES = 15
 
 
 @dataclass(frozen=True)
 class Choice:
-    """The plan, and the amounts that were tried with the held-out log-likelihood of each."""
+    """A plan, and whether its smoothing came from the data or from the user."""
 
     plan: Plan
-    tried: tuple[float, ...] = ()
-    scores: tuple[float, ...] = ()
+    from_data: bool
 
     def for_counts(self, ratio: float) -> Plan:
-        """Return the plan for other counts. What the user has set stays as it is."""
-        return self.plan.for_counts(ratio) if self.tried else self.plan
+        """Return the plan for `ratio` times the counts. What the user has set stays as it is."""
+        return self.plan.for_counts(ratio) if self.from_data else self.plan
 
     def details(self) -> dict[str, float | str | bool]:
         plan = self.plan
@@ -39,7 +48,7 @@ class Choice:
         return {
             "prior": plan.prior,
             **({} if plan.prior == "none" else amount),
-            "chosen_from_data": bool(self.tried),
+            "chosen_from_data": self.from_data,
             "iterations": math.ceil(plan.updates / plan.per_pass),
             "subsets": plan.per_pass,
             "updates": plan.updates,
@@ -47,6 +56,7 @@ class Choice:
 
 
 def is_large(data: GatedData) -> bool:
+    """Tell whether passes over the data are dear enough to settle for fewer of them."""
     return len(data.gates) * data.study.grid.size > _LARGE_STUDY_VOXELS
 
 
@@ -59,48 +69,64 @@ def choose_plan(
     if settings.iterations is not None:
         updates = settings.iterations * per_pass
     amount = settings.fwhm_mm if settings.prior == "gaussian" else settings.strength
-    usual = _UPDATES.get(settings.prior, 0)
+    usual = per_pass * math.ceil((_FEWER_UPDATES if is_large(data) else _UPDATES) / per_pass)
     plan = Plan(settings.prior, updates or usual, per_pass, amount or 0.0, settings.gamma)
-    if (updates if settings.prior == "none" else amount) is not None:
-        return Choice(plan)
+    if (updates if plan.prior == "none" else amount) is not None:
+        return Choice(plan, from_data=False)
+    if plan.penalised:
+        return Choice(_matched_to_noise(plan, gradient_noise(data)), from_data=True)
+    return Choice(_best_on_halves(plan, data, fields), from_data=True)
+
+
+def _matched_to_noise(plan: Plan, noise: float) -> Plan:
+    strength = STRENGTH_PER_NOISE[plan.prior] * noise
+    if plan.prior == "rdp":
+        # A larger gamma weakens the prior on differences of the size of the noise too.
+        strength *= (plan.gamma + 4) / (_USUAL_GAMMA + 4)
+    return replace(plan, amount=strength)
+
+
+def _best_on_halves(plan: Plan, data: GatedData, fields: Tensor | None) -> Plan:
     fitted, held_out = (JointModel(half, fields) for half in data.halves())
-    tried, scores = [], []
+    denoising = _matched_to_noise(Plan("rdp", _FEWER_UPDATES, data.subsets), gradient_noise(data))
+    target, _ = denoising.for_counts(0.5).run(held_out, label="Reconstructing half of the counts")
+    tried, errors = [], []
     for value, template in _candidates(plan, fitted):
+        # Weighted, so that the few voxels that are hardly seen do not decide.
+        squares = (template - target).square() * fitted.prior_weights
         tried.append(value)
-        scores.append(held_out.log_likelihood(template + 1e-3 * fitted.uniform()))
-        if scores[-1] < max(scores):
+        errors.append(float(squares.sum(dtype=torch.float64)))
+        if errors[-1] > min(errors):
             break
-    best = _peak(tried, scores)
+    best = _lowest(tried, errors)
     plan = (
         replace(plan, updates=round(best)) if plan.prior == "none" else replace(plan, amount=best)
     )
-    return Choice(plan.for_counts(2), tuple(tried), tuple(scores))
+    return plan.for_counts(2)
 
 
 def _candidates(plan: Plan, model: JointModel) -> Iterator[tuple[float, Tensor]]:
-    template = model.uniform()
+    """Yield ever sharper templates, each with its number of updates or its filter's width."""
+    steps = track(range(_MOST_CANDIDATES), "Choosing the smoothness")
     if plan.prior == "gaussian":
         template, _ = replace(plan, prior="none").run(model)
-    done = 0
-    for step in track(range(16), "Choosing the smoothness"):
-        if plan.prior == "none":
-            more = max(1, done // 2)
-            template, _ = replace(plan, updates=more).run(model, template)
-            done += more
-            yield done, template
-        elif plan.prior == "gaussian":
-            width = 12 * min(model.data.study.grid.spacing) / 1.25**step
+        for step in steps:
+            width = 16 * min(model.data.study.grid.spacing) / 1.25**step
             yield width, replace(plan, amount=width).filtered(model, template)
-        else:
-            strength = 1.0 / 2**step
-            template, _ = replace(plan, amount=strength, updates=24).run(model, template)
-            yield strength, template
+        return
+    template, done = model.uniform(), 0
+    for _step in steps:
+        more = max(1, done // 2)
+        template, _ = replace(plan, updates=more).run(model, template)
+        done += more
+        yield done, template
 
 
-def _peak(values: list[float], scores: list[float]) -> float:
-    best = int(np.argmax(scores))
+def _lowest(values: list[float], errors: list[float]) -> float:
+    """Return the value of least error, from a parabola through the best and its neighbours."""
+    best = int(np.argmin(errors))
     if best in (0, len(values) - 1):
         return values[best]
     around = slice(best - 1, best + 2)
-    curve = np.polyfit(np.log(values[around]), np.subtract(scores[around], scores[best]), 2)
+    curve = np.polyfit(np.log(values[around]), np.subtract(errors[around], errors[best]), 2)
     return math.exp(-curve[1] / (2 * curve[0]))

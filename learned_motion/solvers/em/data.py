@@ -79,6 +79,13 @@ class GatedData:
         """Return one of this rank's gates, to be worked on without the other ranks."""
         return replace(self.only([gate]), ranks=Ranks())
 
+    def first_subsets(self, count: int) -> "GatedData":
+        """Return no more than `count` subsets of every gate, without copying them."""
+        count = min(count, self.subsets)
+        counts = {index: total * count / self.subsets for index, total in self.counts.items()}
+        parts = {index: parts[:count] for index, parts in self.parts.items()}
+        return replace(self, subsets=count, counts=counts, parts=parts)
+
     def halves(self, draw: int = 0) -> tuple["GatedData", "GatedData"]:
         """Split every count at random into two independent scans of half the duration.
 

@@ -63,6 +63,15 @@ class JointModel:
         return torch.where(total > _SEEN * total.max(), total, 0)
 
     @cached_property
+    def prior_weights(self) -> Tensor:
+        """A prior's weights at strength 1: the root of the sensitivity times its mean.
+
+        The noise of the likelihood's gradient follows that root from voxel to voxel.
+        """
+        total = self.total_sensitivity
+        return (total * total[total > 0].mean()).sqrt()
+
+    @cached_property
     def level(self) -> float:
         """The uniform activity that would give the measured number of counts."""
         seen = float(self.total_sensitivity.sum(dtype=torch.float64))
@@ -74,6 +83,7 @@ class JointModel:
 
     def backproject_ratio(self, template: Tensor, group: Group) -> tuple[Tensor, float]:
         """Return measured over expected counts, projected back, and the log-likelihood."""
+        trues = float((self.sensitivity(group) * template).sum())
         likelihoods: list[float] = []
 
         def terms() -> Iterator[Tensor]:
@@ -81,14 +91,14 @@ class JointModel:
                 image = self.in_gate(template, index)
                 total = None
                 for k in group:
-                    ratio, likelihood = parts[k].backproject_ratio(image)
+                    ratio, likelihood = parts[k].backproject_ratio(image, complete=False)
                     total = ratio if total is None else total + ratio
                     likelihoods.append(likelihood)
                 assert total is not None
                 yield self._from_gate(total, index)
 
         ratios = self.data.ranks.sum(terms(), self._like)
-        return ratios, self.data.ranks.sum_number(sum(likelihoods))
+        return ratios, self.data.ranks.sum_number(sum(likelihoods)) - trues
 
     def log_likelihood(self, template: Tensor) -> float:
         total = 0.0

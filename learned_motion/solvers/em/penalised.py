@@ -9,7 +9,9 @@ from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.priors import Prior
 from learned_motion.solvers.em.subsets import Group
 
-_MOMENTUM = 0.5
+# Momentum speeds up the fine detail but gathers the subsets' noise, so the last pass has less.
+_MOMENTUM = 0.75
+_LAST_MOMENTUM = 0.4
 _LEAST_FACTOR = 0.2
 _FLOOR = 1e-6
 
@@ -23,14 +25,14 @@ def penalised_pass(
     curvature. The scale is the same for all subsets, or their pulls would not balance at the
     maximum. The `last` pass returns the mean of its updates, in which their noise cancels.
     """
-    share = 1 / len(groups)
+    share, momentum = 1 / len(groups), _LAST_MOMENTUM if last else _MOMENTUM
     seen = model.total_sensitivity > 0
     sensitivity = reduce(torch.maximum, map(model.sensitivity, groups))
     sensitivity = torch.where(seen, sensitivity, torch.inf)
     floor = _FLOOR * model.uniform()
     previous, mean, total = template, torch.zeros_like(template), 0.0
     for group in groups:
-        ahead = torch.lerp(previous, template, 1 + _MOMENTUM)
+        ahead = torch.lerp(previous, template, 1 + momentum)
         ahead = torch.maximum(ahead, _LEAST_FACTOR * template)
         ratio, likelihood = model.backproject_ratio(ahead, group)
         gradient, curvature = prior.derivatives(ahead)

@@ -19,8 +19,7 @@ from learned_motion.solvers.em.subsets import Group, schedule
 
 _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 # The best amount of smoothing goes with this power of the counts.
-_COUNT_EXPONENTS = {"rdp": -0.6, "tv": -0.6, "gaussian": -0.2, "none": 0.38}
-_POWER = 0.5
+_COUNT_EXPONENTS = {"rdp": -0.5, "tv": -0.5, "gaussian": -0.2, "none": 0.38}
 
 
 @dataclass(frozen=True)
@@ -90,9 +89,7 @@ class Plan:
         return self.filtered(model, template), curve
 
     def _prior(self, model: JointModel) -> Prior:
-        sensitivity, spacing = model.total_sensitivity, model.data.study.grid.spacing
-        typical = sensitivity[sensitivity > 0].mean()
-        weights = self.amount * typical * (sensitivity / typical) ** _POWER * (sensitivity > 0)
+        weights, spacing = self.amount * model.prior_weights, model.data.study.grid.spacing
         if self.prior == "tv":
             return TotalVariation(weights, spacing, 0.05 * model.level)
         return RelativeDifference(weights, spacing, self.gamma, 0.01 * model.level)

@@ -1,0 +1,33 @@
+"""Measuring how hard the noise pulls on the image."""
+
+import math
+
+import torch
+
+from learned_motion.solvers.em.data import GatedData
+from learned_motion.solvers.em.model import JointModel
+from learned_motion.solvers.em.osem import osem
+
+_UPDATES = 4
+
+
+def gradient_noise(data: GatedData) -> float:
+    """Return the standard deviation of the likelihood's gradient, in the unit of `strength`.
+
+    Two random halves of the counts have the same expected gradient, so the difference of theirs
+    is noise alone, whatever the motion or the errors of the model. It is measured at a rough
+    image, and averaged over the voxels by their activity. A third of the views is enough.
+    """
+    sample = data.first_subsets(_UPDATES)
+    model = JointModel(sample)
+    image = osem(model, _UPDATES)
+    everything = tuple(range(sample.subsets))
+    first, second = (
+        JointModel(half).backproject_ratio(image, everything)[0] for half in sample.halves()
+    )
+    seen = model.total_sensitivity > 0
+    noise = (first - second)[seen].abs() / model.prior_weights[seen]
+    weights = (image * model.total_sensitivity)[seen]
+    mean = float((noise * weights).sum(dtype=torch.float64) / weights.sum(dtype=torch.float64))
+    # The mean absolute value, unlike the mean square, shrugs off stray counts outside the body.
+    return mean * math.sqrt(math.pi / 2 * sample.subsets / data.subsets)
