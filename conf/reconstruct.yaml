@@ -13,5 +13,6 @@ method: mmlem  # one of the methods below
 truth: null  # the true image or gates; adds scores and changes nothing else
 format: []  # interfile, dicom or both, written beside the NIfTI files
 log_images: false  # send the logger pictures of the result too
+seed: 0  # for every random choice
 overwrite: false  # replace an earlier result in out
 resume: false  # continue an mmlem or mlem run that was stopped

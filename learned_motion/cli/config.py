@@ -6,6 +6,8 @@ typed is never interpolated, and paths are never parsed, so neither needs Hydra'
 
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from copy import deepcopy
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +28,7 @@ _PATH_KEYS = frozenset(
     {"out", "config", "study", "truth", "weights", "moving", "fixed", "images", "image", "like"}
     | {"folder", "path", "file", "mu_map", "template"}
 )
+_EXCLUSIVE_GROUPS = ("motion", "model", "data")
 _EVERY_COMMAND = {"out": None, "seed": 0}
 _CONFIG_FLAGS = {"--config-dir": "folder", "--config-path": "folder", "--config-name": "name"}
 _REQUIRED = "???"
@@ -52,7 +55,7 @@ def compose(
             settings.append((prefix, key, text))
     chosen = {_split(choice)[1] for choice in choices}
     saved = {key: value for key, value in saved.items() if key not in chosen}
-    config = {**_EVERY_COMMAND, **_from_hydra(name, choices)}
+    config = {**_EVERY_COMMAND, **deepcopy(_from_hydra(name, tuple(choices)))}
     for key, value in saved.items():
         if key not in config and not extra:
             raise InputError(f"config= holds '{key}', which is no option of {name}.")
@@ -105,14 +108,17 @@ def _choice(prefix: str, group: str, text: str) -> str:
     for name in names:
         if name not in (*group_options(group), "null"):
             raise InputError(f"Unknown {group}={name}. {suggest(name, group_options(group))}")
+    if group in _EXCLUSIVE_GROUPS and len(names) != 1:
+        raise InputError(f"{group}= takes one of: {', '.join(group_options(group))}.")
     single = len(names) == 1 and not text.startswith("[")
     return f"{prefix}{group}=" + (names[0] if single else f"[{','.join(names)}]")
 
 
-def _from_hydra(name: str, choices: list[str]) -> Any:
+@cache
+def _from_hydra(name: str, choices: tuple[str, ...]) -> Any:
     try:
         with hydra.initialize_config_module("learned_motion.conf", version_base="1.3"):
-            return OmegaConf.to_container(hydra.compose(name, choices))
+            return OmegaConf.to_container(hydra.compose(name, list(choices)))
     except (HydraException, OmegaConfBaseException, ValueError) as error:
         reason = str(error).strip().splitlines()[0]
         raise InputError(f"{name} cannot take {' '.join(choices)}: {reason}") from None

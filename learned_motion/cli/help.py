@@ -53,7 +53,12 @@ def command_help(command: str, arguments: Sequence[str] = ()) -> str:
     summary = COMMANDS[command]
     sections = [f"Usage: learned-motion {command} [key=value ...]"]
     sections.append(_introduction(path) or f"{summary[0].upper()}{summary[1:]}.")
-    sections.append(_table("Keys", [*_keys(path), *_SHARED]))
+    rows = [*_keys(path), *_SHARED]
+    named = {key.partition("=")[0] for key, _ in rows}
+    unused = [
+        (f"{key}=", "accepted, with no effect") for key in ("out", "seed") if key not in named
+    ]
+    sections.append(_table("Keys", rows + unused))
     for group, default in _groups(path):
         choice = chosen.get(group, default)
         rows = [

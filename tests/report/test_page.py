@@ -18,8 +18,9 @@ MARKUP = "</script><img src=x onerror=console.error(1)> {{ 7 * 7 }} é"
 
 # The centre of the dark pixels of a canvas, as fractions of its width and height.
 DARKEST = """(canvas => {
-  const {width, height} = canvas;
-  const {data} = canvas.getContext("2d").getImageData(0, 0, width, height);
+  const {width, height} = canvas, copy = new OffscreenCanvas(width, height).getContext("2d");
+  copy.drawImage(canvas, 0, 0);
+  const {data} = copy.getImageData(0, 0, width, height);
   const sum = [0, 0, 0];
   for (let n = 0; n < width * height; n++) if (data[4 * n + 2] < 60) {
     sum[0] += n % width / width; sum[1] += Math.floor(n / width) / height; sum[2]++;

@@ -1,0 +1,99 @@
+import json
+import os
+import subprocess
+import sys
+import warnings
+
+import pytest
+import torch
+
+import learned_motion as lm
+from learned_motion.cli.config import compose
+from learned_motion.cli.help import COMMANDS, METHOD_KEYS
+from learned_motion.cli.main import main
+from learned_motion.cli.method_keys import method_tables
+from learned_motion.core.progress import track
+from learned_motion.solvers.methods import METHODS
+
+
+@pytest.fixture
+def command(monkeypatch):
+    """Run a function in the place of a command's own work."""
+
+    def run(work, *arguments):
+        monkeypatch.setattr("learned_motion.cli.register.run", lambda _: work())
+        return main(["register", *arguments])
+
+    return run
+
+
+def test_help_imports_nothing_slow():
+    script = f"""
+import sys
+from learned_motion.cli.main import main
+assert main([]) == 0 and not any(main([name, "--help"]) for name in {list(COMMANDS)})
+assert not {{"torch", "numpy", "hydra", "pydantic"}} & set(sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    for part in done.stdout.split("Usage: learned-motion ")[2:]:
+        assert "out=" in part and "seed=" in part, part
+
+
+def test_help_lists_every_key(capsys):
+    renew = "Renew it with: python -m learned_motion.cli.method_keys"
+    assert json.loads(METHOD_KEYS.read_text()) == method_tables(), renew
+    main(["reconstruct", "--help"])
+    text = capsys.readouterr().out
+    keys = [key for method in METHODS.values() for key in method.settings.model_fields]
+    keys += [*compose("reconstruct", ["study=s"]), "motion.refine", "logger", "threads"]
+    assert [key for key in keys if f"  {key}=" not in text] == []
+
+
+def test_the_version_and_an_unknown_command(capsys):
+    assert (main(["--version"]), main(["reconstuct"])) == (0, 2)
+    printed = capsys.readouterr()
+    assert printed.out == f"learned-motion {lm.__version__}\n"
+    assert "Did you mean 'reconstruct'" in printed.err
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "message"),
+    [
+        (lm.SolverError("It diverged."), 1, "Error: It diverged.\n"),
+        (PermissionError(13, "Permission denied", "a"), 1, "Error: Permission denied (a).\n"),
+        (KeyboardInterrupt(), 130, "Interrupted.\n"),
+    ],
+)
+def test_a_failure_is_one_line(command, capsys, error, status, message):
+    def fail():
+        raise error
+
+    assert command(fail) == status
+    assert capsys.readouterr().err == message
+
+
+@pytest.mark.parametrize(("rank", "shown"), [("0", ("a\n", "Warning: [b] c.\n")), ("1", ("", ""))])
+def test_only_the_first_rank_prints_and_warns(command, capsys, monkeypatch, rank, shown):
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setenv("RANK", rank)
+    assert command(lambda: (print("a"), warnings.warn("[b] c.", stacklevel=1))) == 0
+    assert tuple(capsys.readouterr()) == shown
+
+
+def test_a_terminal_gets_progress_bars(command, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    assert command(lambda: list(track(range(3), "Counting [up]"))) == 0
+    assert "Counting [up]" in capsys.readouterr().err
+
+
+def test_threads_hold_for_the_command_only(command):
+    def threads():
+        seen.append((torch.get_num_threads(), os.environ.get("OMP_NUM_THREADS")))
+
+    seen = []
+    threads()
+    command(threads, "threads=3")
+    threads()
+    assert seen == [seen[0], (3, "3"), seen[0]]
