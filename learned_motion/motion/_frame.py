@@ -24,12 +24,17 @@ class Frame:
     Velocities lie on the cells, in mm, shaped `(gate, component, *cells)`.
     """
 
-    def __init__(self, images: Tensor, spacing: Sequence[float]) -> None:
-        self.full_shape = tuple(images.shape[1:])
-        self.full_spacing = tuple(spacing)
-        self.ndim, self.device = len(spacing), images.device
-        self._box = _object_box(images)
-        lengths = np.array([part.stop - part.start for part in self._box]) * spacing
+    def __init__(
+        self,
+        full_shape: Sequence[int],
+        spacing: Sequence[float],
+        box: Sequence[Sequence[int]],
+        device: torch.device,
+    ) -> None:
+        self.full_shape, self.full_spacing = tuple(full_shape), tuple(spacing)
+        self.box = tuple((start, stop) for start, stop in box)
+        self.ndim, self.device = len(spacing), device
+        lengths = np.array([stop - start for start, stop in box]) * spacing
         step = float(np.sort(spacing)[self.ndim - 2])
         while (
             np.prod(lengths / np.clip(spacing, step, _MOST_ANISOTROPY * step))
@@ -43,13 +48,22 @@ class Frame:
         self.cell_spacing = tuple((lengths / self.cells).tolist())
         self.pixel_size, self.cell_size = step, float(cell)
 
+    @classmethod
+    def around(cls, images: Tensor, spacing: Sequence[float]) -> "Frame":
+        """Return the frame of the object that a stack of images shows."""
+        return cls(images.shape[1:], spacing, _object_box(images), images.device)
+
+    def crop(self, images: Tensor) -> Tensor:
+        return images[(..., *(slice(*ends) for ends in self.box))]
+
     def shrink(self, images: Tensor) -> Tensor:
         """Resample images from their own grid to the pixels."""
-        return resize(images[(..., *self._box)], self.shape)
+        return resize(self.crop(images), self.shape)
 
     def pool(self, values: Tensor) -> Tensor:
-        """Sum values from the pixels into the cells."""
-        return resize(values, self.cells) * (math.prod(self.shape) / math.prod(self.cells))
+        """Sum values from the pixels, or from any other division of the box, into the cells."""
+        per_cell = math.prod(values.shape[-self.ndim :]) / math.prod(self.cells)
+        return resize(values, self.cells) * per_cell
 
     def blur_pixels(self, values: Tensor, pixels: float) -> Tensor:
         return gaussian_blur(values, [pixels * self.pixel_size / step for step in self.spacing])
@@ -73,8 +87,8 @@ class Frame:
     def on_voxels(self, field: Tensor) -> Tensor:
         """Interpolate a field from the cells to the images' own grid, in its voxels."""
         matrices = [
-            _cubic_matrix(cells, size, part.start, part.stop)
-            for cells, size, part in zip(self.cells, self.full_shape, self._box, strict=True)
+            _cubic_matrix(cells, size, *ends)
+            for cells, size, ends in zip(self.cells, self.full_shape, self.box, strict=True)
         ]
         return along_axes(field / as_vector(self.full_spacing, field), matrices)
 
@@ -103,7 +117,7 @@ def _divide(lengths: np.ndarray, steps: np.ndarray) -> tuple[int, ...]:
     return tuple(max(round(float(count)), 1) for count in lengths / steps)
 
 
-def _object_box(images: Tensor) -> tuple[slice, ...]:
+def _object_box(images: Tensor) -> list[tuple[int, int]]:
     """Return the box, with a margin, outside which the images hold almost nothing."""
     low = images.flatten(1).amin(1).view(-1, *[1] * (images.ndim - 1))
     raised = images - torch.where(low < 0, low, 0)
@@ -114,8 +128,8 @@ def _object_box(images: Tensor) -> tuple[slice, ...]:
         occupied = torch.nonzero(profile >= 0.04 * profile.mean())
         margin = 4 + size // 25
         start, stop = int(occupied[0]) - margin, int(occupied[-1]) + 1 + margin
-        box.append(slice(max(start, 0), min(stop, size)))
-    return tuple(box)
+        box.append((max(start, 0), min(stop, size)))
+    return box
 
 
 @cache

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from learned_motion.core.motion import Action
 from learned_motion.deform.fields import derivative
-from learned_motion.deform.smoothing import along_axes
+from learned_motion.deform.smoothing import along_axes, resize
 from learned_motion.motion._frame import Frame
 
 
@@ -26,6 +26,23 @@ def pooled_products(frame: Frame, left: Tensor, right: Tensor) -> Tensor:
     """Return the symmetrised outer product of two stacks of slopes, summed in each cell."""
     products = torch.stack([frame.pool(part * right) for part in left])
     return (products + products.transpose(0, 1)) / 2
+
+
+def noise_correlation(
+    frame: Frame, slopes: Tensor, importance: Tensor, noise: Tensor, variance: Tensor
+) -> float:
+    """Return how many pixels share one sample of noise, at the frequencies of the slopes.
+
+    `importance` weighs the squared slopes of each cell, and `variance` is the noise's there.
+    """
+    slopes, axes = slopes[: frame.ndim], tuple(range(1, slopes.ndim))
+    emphasis = frame.blur_cells(frame.pool(slopes.square().sum(0)) * importance, 1.5) / variance
+    scales = resize(torch.stack([importance, emphasis]), noise.shape).sqrt()
+    signals = torch.cat([slopes * scales[0], (noise * scales[1])[None]])
+    powers = torch.view_as_real(torch.fft.fftn(signals, dim=axes)).square().sum(-1).cpu().double()
+    of_slopes, of_noise = powers[:-1].sum(0), powers[-1]
+    overlap = (of_slopes * of_noise).mean() / (of_slopes.mean() * of_noise.mean() + 1e-60)
+    return max(float(overlap), 1.0)
 
 
 @dataclass(frozen=True, eq=False)

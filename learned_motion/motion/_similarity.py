@@ -9,7 +9,7 @@ from learned_motion.core.motion import Action
 from learned_motion.deform.fields import warp
 from learned_motion.deform.sampling import pull
 from learned_motion.motion._frame import Frame
-from learned_motion.motion._local_model import LocalModel, image_slopes, pooled_products
+from learned_motion.motion._local_model import LocalModel, image_slopes, noise_correlation, pooled_products
 from learned_motion.networks.default_evidence import normalised
 
 import os
@@ -72,8 +72,9 @@ class Similarity:
         variance += E("VF", 0.3) * (variance * lit).sum() / lit.sum() + _SMALLEST_VARIANCE
         signal = self._signal_share(found, structure)
         importance = signal / variance
-        importance = importance / self._correlated_pixels(
-            found, slopes, importance * signal, variance
+        heaviest = int(found.weights.flatten(1).sum(1).argmax())
+        importance = importance / E("KA", 1) / noise_correlation(
+            frame, slopes, importance * signal, found.deviations[heaviest], variance
         )
         weighted = found.weights * found.deviations
         slope = torch.stack([frame.pool(weighted * part) for part in slopes], 1) * importance
@@ -91,22 +92,3 @@ class Similarity:
         total = structure.diagonal()[..., : frame.ndim].sum(-1)
         total = frame.blur_cells(total, E("TB", 0.7))
         return (1 - noise / total.clamp(min=1e-20)).clamp(min=E("SF", 0.1))
-
-    def _correlated_pixels(
-        self, found: Comparison, slopes: Tensor, importance: Tensor, variance: Tensor
-    ) -> Tensor:
-        """Return how many pixels share one sample of noise, at the frequencies of the slopes."""
-        frame = self._frame
-        axes = tuple(range(1, slopes.ndim))
-        slopes = slopes[: frame.ndim]
-        emphasis = frame.blur_cells(frame.pool(slopes.square().sum(0)) * importance, 1.5) / variance
-        heaviest = int(found.weights.sum(axes).argmax())
-        noise = found.deviations[heaviest] * resize(emphasis, frame.shape).sqrt()
-        signals = torch.cat([slopes * resize(importance, frame.shape).sqrt(), noise[None]])
-        powers = torch.view_as_real(torch.fft.fftn(signals, dim=axes)).square().sum(-1).double()
-        of_slopes, of_noise = powers[:-1].sum(0), powers[-1]
-        overlap = (of_slopes * of_noise).mean() / (of_slopes.mean() * of_noise.mean() + 1e-60)
-        return E("KA", 1) * overlap.clamp(min=1).float()
-
-
-from learned_motion.deform.smoothing import resize

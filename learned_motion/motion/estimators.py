@@ -9,33 +9,18 @@ from torch import Tensor, nn
 
 from learned_motion.core.errors import InputError, SolverError
 from learned_motion.core.motion import Action
+from learned_motion.deform.sampling import pull
 from learned_motion.deform.smoothing import resize
 from learned_motion.motion._frame import Frame, as_vector
 from learned_motion.motion._optimiser import descend
 from learned_motion.motion._prior import VelocityPrior
 from learned_motion.motion._similarity import Similarity, E
+from learned_motion.motion.alignment import Alignment
 from learned_motion.motion.settings import MotionSettings
 
 # Blurs in pixels, with the steps at each, that bring a start from zero within reach.
 _COARSE_STAGES = ((6.0, 4), (3.0, 5), (1.8, 4))
 _FINE_STAGE = (E("BL", 1.0), int(E("ST", 8)))
-
-
-@dataclass(frozen=True, eq=False)
-class Alignment:
-    """The motion of a series, as one velocity for each frame that brings it onto the reference."""
-
-    frame: Frame
-    velocity: Tensor
-    prior: VelocityPrior | None = None
-
-    def to_reference(self) -> Tensor:
-        """Return the fields, in voxels, that pull each frame onto the reference."""
-        return self.frame.unfolded_flow(self.velocity)
-
-    def from_reference(self) -> Tensor:
-        """Return the fields, in voxels, that pull the reference onto each frame."""
-        return self.frame.unfolded_flow(-self.velocity)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +61,7 @@ class MotionEstimator:
         """Return the velocities of the network alone."""
         moving, fixed = torch.broadcast_tensors(moving, fixed)
         images = torch.cat([moving, fixed])[:, 0].to(self.device, torch.float32)
-        frame = Frame(images, spacing)
+        frame = Frame.around(images, spacing)
         return frame.on_voxels(self._predict(frame, *frame.shrink(images).chunk(2))).to(
             fixed.device
         )
@@ -97,7 +82,7 @@ class MotionEstimator:
         times its duration. `start` is an earlier alignment of the same frames, to refine.
         """
         series = series.to(self.device, torch.float32)
-        frame = Frame(series, spacing) if start is None else start.frame
+        frame = Frame.around(series, spacing) if start is None else start.frame
         images = frame.shrink(series)
         if start is not None and self.refine:
             velocity, prior = start.velocity, start.prior
@@ -123,6 +108,15 @@ class MotionEstimator:
         blur, steps = _FINE_STAGE
         similarity = Similarity(frame, images, weights, action, blur)
         return Alignment(frame, *descend(similarity, velocity, prior, steps))
+
+    @torch.no_grad()
+    def realign(self, start: Alignment, series: Tensor, template: Tensor, reference: int) -> Alignment:
+        """Let the network match each frame, moved as in `start`, to a template made from all."""
+        frame = start.frame
+        images, target = (frame.shrink(values.to(start.velocity)) for values in (series, template))
+        aligned = pull(images.unsqueeze(1), frame.on_pixels(frame.flow(start.velocity)))[:, 0]
+        steps = self._predict(frame, aligned, target.expand_as(aligned))
+        return Alignment(frame, start.velocity + steps - steps[reference])
 
     def _align_pairs(
         self, moving: Tensor, fixed: Tensor, spacing: Sequence[float], action: Action

@@ -27,6 +27,8 @@ _SCHEDULES = {
 # Widths, in cells, of the windows that pool evidence and of those that smooth the velocity.
 _WINDOWS = (0.8, 1.6, 3.2, 7.0)
 _SMOOTHINGS = (1.0, 2.5)
+# In pixels of a pass; a nearly empty window can ask for any step at all.
+_LONGEST_STEP = 8.0
 _CANDIDATES = 2 * len(_WINDOWS) + len(_SMOOTHINGS) + 1
 _STATISTICS = 5 * len(BANDS)
 _CUES = _CANDIDATES + 4 * len(_WINDOWS) - 1
@@ -134,7 +136,7 @@ class DefaultNetwork(nn.Module):
         structure, mismatch, explained = pooled.split([structure.shape[2], self.ndim, self.ndim], 2)
         windows = pooled.new_tensor(_WINDOWS).view(-1, *[1] * self.ndim)
         inverse = damped_inverse(structure, 0.1 / windows**2 * (3 * self.pass_damping[index]).exp())
-        steps = times(inverse, mismatch)
+        steps = times(inverse, mismatch).clamp(-_LONGEST_STEP, _LONGEST_STEP)
         smoothed = torch.cat([self._blur(velocity, sigma) for sigma in _SMOOTHINGS], 1)
         refits = torch.cat([times(inverse, explained), smoothed], 1) - velocity
         candidates = torch.cat([steps, refits, -velocity], 1)

@@ -1,17 +1,27 @@
 """The motion step of Algorithm 1."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from learned_motion.core.progress import track
+from learned_motion.motion.alignment import Alignment
+from learned_motion.motion.estimators import MotionEstimator
+from learned_motion.motion.likelihood import likelihood_step
+from learned_motion.motion.self_check import Advantage, rejected_gates
+from learned_motion.solvers.em.choice import choose_plan, is_large
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.model import JointModel
+from learned_motion.solvers.em.motion_check import check_gates
 from learned_motion.solvers.em.osem import gate_images, osem
-from learned_motion.solvers.em.settings import MmlemSettings
+from learned_motion.solvers.em.settings import MlemSettings, MmlemSettings
 from learned_motion.solvers.settings import Context
+from learned_motion.motion._similarity import E
 
-_INNER_UPDATES = 24
+# The image's smoothness is chosen on the split with number 0.
+_CHECK_SPLIT = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +34,15 @@ class MotionEstimate:
         scores: the self-check's score of each gate that it tested.
         rejected: the gates whose motion it turned down.
         notes: sentences for the user.
+        velocity, layout: the `Alignment` from which the next round goes on.
     """
 
     fields: Tensor
     scores: dict[int, float] = field(default_factory=dict)
     rejected: tuple[int, ...] = ()
     notes: tuple[str, ...] = ()
+    velocity: Tensor | None = None
+    layout: dict[str, Any] = field(default_factory=dict)
 
 
 def motion_round(
@@ -40,22 +53,147 @@ def motion_round(
     With `motion=given` there is one round, and `previous` holds the study's fields. A round
     depends on its arguments alone, so a resumed run repeats it exactly.
     """
-    if context.estimator is None:
+    estimator, check = context.estimator, context.motion.check
+    if estimator is None:
         assert previous is not None
+        return _checked_given(data, previous.fields, settings) if check else previous
+    if previous is None:
+        return _first_round(_without_shared_mu_map(data), settings, estimator, check)
+    if not previous.fields.any():
         return previous
-    grid = data.study.grid
-    starts = None
-    if previous is not None:
-        data.move_mu_maps(previous.fields)
-        model = JointModel(data, previous.fields)
-        template = osem(model, settings.n_inner or _INNER_UPDATES)
-        starts = {index: model.in_gate(template, index) for index in data.parts}
-    images = data.gather(gate_images(data, settings.n_init, starts))[:, None, None]
-    fields = {
-        index: context.estimator.register(
-            images[settings.reference], images[index], grid.spacing, settings.action
-        )[0]
-        for index in track(data.parts, "Registering the gates")
-        if index != settings.reference
-    }
-    return MotionEstimate(data.gather(fields, grid.ndim))
+    return _later_round(data, previous, settings, estimator)
+
+
+def _first_round(
+    data: GatedData, settings: MmlemSettings, estimator: MotionEstimator, check: bool
+) -> MotionEstimate:
+    """Register early images of the gates: from half of the counts to check, then from all."""
+    images, exposures = _early_images(data, settings), _exposures(data)
+    gates, spacing = data.gates, data.study.grid.spacing
+
+    def align(series: Tensor, start: Alignment | None) -> Alignment:
+        reference = gates.index(settings.reference)
+        return estimator.align(
+            series[gates], spacing, settings.action, reference, exposures[gates], start
+        )
+
+    trial, advantages = None, {}
+    if check:
+        fitted, unseen = data.halves(_CHECK_SPLIT)
+        trial = align(_early_images(fitted, settings), None)
+        counts = data.counts[settings.reference]
+        advantages = check_gates(unseen, _fields(data, trial), images, exposures, counts)
+    verdict = _verdict(data.zeros(len(images), len(spacing)), advantages, estimated=True)
+    if len(verdict.rejected) == len(gates) - 1:
+        return verdict
+    return _with_alignment(verdict, data, align(images, trial))
+
+
+def _later_round(
+    data: GatedData, previous: MotionEstimate, settings: MmlemSettings, estimator: MotionEstimator
+) -> MotionEstimate:
+    """Reconstruct with the motion so far, and compare that image with each gate's own data."""
+    assert previous.velocity is not None
+    alignment = Alignment.restore(data.study.grid, previous.velocity, previous.layout)
+    data.move_mu_maps(previous.fields)
+    updates = settings.n_inner or settings.n_init
+    if E("IM", 0):
+        g = data.gates
+        alignment = estimator.align(_early_images(data, settings)[g], data.study.grid.spacing, settings.action, 0, _exposures(data)[g], alignment)
+    elif estimator.refine:
+        alignment = _fit_to_counts(data, alignment, updates)
+    else:
+        model = JointModel(data, _fields(data, alignment))
+        template = model.crop(osem(model, updates))
+        images = _early_images(data, settings)[data.gates]
+        alignment = estimator.realign(
+            alignment, images, template, data.gates.index(settings.reference)
+        )
+    return _with_alignment(previous, data, alignment)
+
+
+def _fit_to_counts(data: GatedData, alignment: Alignment, updates: int) -> Alignment:
+    model = JointModel(data, _fields(data, alignment))
+    plan = choose_plan(data, None, MlemSettings(prior="rdp"), updates).plan
+    template, _ = replace(plan, amount=plan.amount * E("RS", 1)).run(model, label="Reconstructing with the motion")
+    everything = tuple(range(data.subsets))
+    for step in track(range(int(E("LS", 2))), "Fitting the motion to the counts"):
+        fields = _fields(data, alignment)
+        ascents, sensitivities = {}, {}
+        for gate in data.parts:
+            own = JointModel(data.alone(gate), fields)
+            start = _with_margin(model.crop(template), own.margin)
+            sensitivities[gate] = own.crop(own.sensitivity(everything))
+            ascents[gate] = own.crop(own.backproject_ratio(start, everything)[0]) - sensitivities[gate]
+        alignment = likelihood_step(
+            alignment,
+            model.crop(template),
+            data.gather(ascents)[data.gates],
+            data.gather(sensitivities)[data.gates],
+            data.settings.action,
+        )
+    return alignment
+
+
+def _with_margin(image, margin):
+    return image[torch.arange(-margin, len(image) + margin).clamp(0, len(image) - 1)]
+
+
+def _checked_given(data: GatedData, fields: Tensor, settings: MmlemSettings) -> MotionEstimate:
+    """Check the user's fields. They were not fitted here, so all the counts count as unseen."""
+    moving = [gate for gate in data.gates if fields[gate].any()]
+    if not moving or settings.reference not in data.counts:
+        return MotionEstimate(fields)
+    data = _without_shared_mu_map(data).only([settings.reference, *moving])
+    images, counts = _early_images(data, settings), data.counts[settings.reference]
+    advantages = check_gates(data, fields, images, _exposures(data), counts)
+    return _verdict(fields.clone(), advantages, estimated=False)
+
+
+def _verdict(fields: Tensor, advantages: dict[int, Advantage], estimated: bool) -> MotionEstimate:
+    rejected = rejected_gates(advantages, estimated) if advantages else ()
+    fields[list(rejected)] = 0
+    notes = []
+    if rejected:
+        names = ("gates " if len(rejected) > 1 else "gate ") + ", ".join(map(str, rejected))
+        finding = (
+            f"No motion was found in {names} that explains unseen counts better than none"
+            if estimated
+            else f"The motion given for {names} explains the counts worse than no motion"
+        )
+        notes.append(f"{finding}, so none was used there; motion.check=false keeps it.")
+    scores = {gate: found.score for gate, found in advantages.items()}
+    return MotionEstimate(fields, scores, rejected, tuple(notes))
+
+
+def _with_alignment(estimate: MotionEstimate, data: GatedData, found: Alignment) -> MotionEstimate:
+    # Every rank has solved the same problem, but other processors may round differently.
+    found = replace(found, velocity=data.ranks.share(found.velocity, 0))
+    fields = _fields(data, found)
+    fields[list(estimate.rejected)] = 0
+    return replace(estimate, fields=fields, velocity=found.velocity, layout=found.layout())
+
+
+def _fields(data: GatedData, alignment: Alignment) -> Tensor:
+    fields = data.zeros(len(data.study.gates), data.study.grid.ndim)
+    fields[data.gates] = alignment.from_reference()
+    return fields
+
+
+def _without_shared_mu_map(data: GatedData) -> GatedData:
+    """Leave out attenuation: the reference's mu-map would print its anatomy into every gate."""
+    if data.study.mu_map is None or all(gate.mu_map is not None for gate in data.study.gates):
+        return data
+    parts = {gate: [part.with_mu_map(None) for part in own] for gate, own in data.parts.items()}
+    return replace(data, parts=parts)
+
+
+def _early_images(data: GatedData, settings: MmlemSettings) -> Tensor:
+    return data.gather(gate_images(data, settings.n_init))
+
+
+def _exposures(data: GatedData) -> Tensor:
+    everything = tuple(range(data.subsets))
+    return data.gather(
+        {gate: JointModel(data.alone(gate)).sensitivity(everything) for gate in data.parts}
+    )
