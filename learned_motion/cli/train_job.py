@@ -13,6 +13,7 @@ from torch import nn
 
 from learned_motion.cli.config import compose, save_config
 from learned_motion.core.errors import InputError
+from learned_motion.training.plan import Model
 from learned_motion.training.run_logging import check_loggers
 from learned_motion.training.settings import TrainSettings
 
@@ -56,14 +57,17 @@ class Job:
         own = ("out", "model", "logger")
         return TrainSettings.parse({k: v for k, v in self.config.items() if k not in own})
 
+    def model(self) -> Model:
+        model = self.config["model"]
+        return partial(_instantiate, model) if "_target_" in model else model
+
     def run(self) -> "Trained":
         from learned_motion.training.run import execute
 
-        model = self.config["model"]
         return execute(
             self.out,
             self.settings(),
-            partial(_instantiate, model) if "_target_" in model else model,
+            self.model(),
             self.config.get("logger"),
             when_ready=partial(save_config, self.config, self.out / "config.yaml"),
         )

@@ -33,6 +33,8 @@ def sweep(arguments: Sequence[str], for_hydra: Sequence[str]) -> None:
         raise InputError(f"This sweep has more than {_MOST_JOBS} jobs. List fewer values.")
     jobs = [Job.of(command) for command in commands]
     out = jobs[0].out
+    if "${" in str(out):
+        raise InputError(f"Hydra's launchers would expand the '${{' in out={out}. Choose another.")
     for number, job in enumerate(jobs):
         job.config["out"] = str(out / str(number))
         check_folder(job.out, job.settings())
@@ -70,7 +72,7 @@ def _choices(argument: str) -> list[str]:
 
 def _launch(jobs: list[Job], out: Path, for_hydra: Sequence[str]) -> list[dict[str, Any]]:
     """Let Hydra sweep over the jobs' numbers, so that it never reads the user's own text."""
-    folder = QuotedString(str(out).replace("${", r"\${"), Quote.single).with_quotes()
+    folder = QuotedString(str(out), Quote.single).with_quotes()
     overrides = [f"+job=range({len(jobs)})", f"hydra.sweep.dir={folder}", "hydra.job.name=train"]
     try:
         with hydra.initialize_config_module("learned_motion.conf", version_base="1.3"):

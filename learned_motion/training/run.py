@@ -160,10 +160,11 @@ def _fit(
 
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """Hide Lightning's banners and advertisements, and keep its warnings."""
+    """Hide Lightning's banners, and those warnings about which a user can do nothing."""
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", ".*LeafSpec.* is deprecated")
+        warnings.filterwarnings("ignore", "Using a non-tuple sequence")  # In MONAI's losses.
         for name in ("pytorch_lightning", "lightning_fabric"):
             logger = logging.getLogger(name)
             stack.callback(logger.setLevel, logger.level)

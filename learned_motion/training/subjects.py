@@ -11,6 +11,7 @@ import numpy as np
 
 from learned_motion.core.errors import InputError
 from learned_motion.core.progress import track
+from learned_motion.io.images import load_image
 
 _NIFTI = re.compile(r"\.nii(\.gz)?$", re.IGNORECASE)
 _BIDS_SUBJECT = re.compile(r"sub-[A-Za-z0-9]+")
@@ -85,8 +86,6 @@ def split_subjects(subjects: Subjects, held_out: float) -> tuple[Subjects, Subje
 
 
 def _unpack(path: Path, target: Path) -> Scan:
-    from learned_motion.io.images import load_image
-
     image = load_image(path)
     values = (image.values if image.is_series else image.values[None]).numpy()
     if values.ndim == 4 and values.shape[1] == 1:

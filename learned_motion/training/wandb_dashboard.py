@@ -89,6 +89,9 @@ class WandbDashboard(Dashboard):
         offline, folder = self._run.offline, Path(self._run.dir).parent
         self._run.finish(exit_code=int(failed))
         if offline:
+            # The run's file is whole only once wandb's service ends, which other runs may need.
+            if getattr(self._wandb.setup(), "most_recent_active_run", True) is None:
+                self._wandb.teardown()
             command = f"wandb sync {shlex.quote(str(folder))}"
             print(f"wandb ran offline. To upload: wandb login && {command}", file=sys.stderr)
 

@@ -1,0 +1,83 @@
+import csv
+import signal
+
+import pytest
+import torch
+import yaml
+from safetensors.torch import load_file
+
+from learned_motion.training import train
+from learned_motion.training.processes import launcher_rank
+
+
+def test_two_processes_train_on_different_samples_and_stop_together_with_equal_weights(
+    tmp_path, options, user_code, curve
+):
+    options["trainer"] |= {"devices": 2, "max_steps": 10_000}
+    stop = user_code.Signal(signal.SIGINT, step=5, to_parent=True)
+    with pytest.raises(KeyboardInterrupt):
+        train(tmp_path / "run", callbacks=[user_code.Witness(tmp_path), stop], **options)
+    first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
+    assert 10 <= len(first["samples"]) == len(second["samples"]) < 20_000
+    brightest = (set(rank["samples"].flatten(1).amax(1).tolist()) for rank in (first, second))
+    assert set.isdisjoint(*brightest)
+    saved = load_file(tmp_path / "run/last.safetensors")
+    for name, weights in first["weights"].items():
+        assert weights.equal(second["weights"][name])
+        assert weights.equal(saved[name])
+    assert list(curve(tmp_path / "run", "train/loss"))[:2] == [2, 4]
+
+
+def test_a_sweep_runs_through_submitit(tmp_path, run_train, same_weights):
+    out = tmp_path / "a sweep, it's"
+    assert run_train(out, "--multirun", "hydra/launcher=submitit_local", "seed=1,2") == 0
+    assert len(list(out.glob(".submitit/*/*_result.pkl"))) == 2
+    for job, seed in enumerate((1, 2)):
+        assert yaml.safe_load((out / f"{job}/config.yaml").read_text())["seed"] == seed
+    assert not same_weights(out / "0/weights.safetensors", out / "1/weights.safetensors")
+    with (out / "sweep.csv").open() as file:
+        assert [row["options"] for row in csv.DictReader(file)] == ["seed=1", "seed=2"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        (["-m", "optimizer.lr=0.1,-1"], "optimizer.lr=-1"),
+        (["-m", "seed=range(100000)"], "more than 1000 jobs"),
+        (["-m", "hydra/launcher=nowhere"], "Hydra cannot launch"),
+        (["-m", "out=${oc.env:HOME}"], "would expand"),
+        (["hydra/launcher=submitit_local"], "Add --multirun"),
+    ],
+)
+def test_a_bad_sweep_starts_no_job(tmp_path, run_train, capsys, keys, message):
+    assert run_train(tmp_path / "sweep", *keys) == 2
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "sweep").exists()
+
+
+@pytest.mark.parametrize("model", ["default", "voxelmorph"])
+def test_mixed_precision_follows_full_precision(tmp_path, run_train, curve, model):
+    losses = []
+    for precision in ("32-true", "bf16-mixed"):
+        keys = [f"model={model}", f"trainer.precision={precision}", "loss=[supervised,ncc]"]
+        assert (
+            run_train(tmp_path / precision, *keys, "trainer.max_steps=2", "data.shape=[32,32]") == 0
+        )
+        losses.append(curve(tmp_path / precision, "train/loss")[2])
+    assert losses[0] != losses[1]
+    assert losses[0] == pytest.approx(losses[1], rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("environment", "rank"),
+    [
+        ({}, None),
+        ({"WORLD_SIZE": "4", "RANK": "3"}, 3),
+        ({"SLURM_NTASKS": "4", "SLURM_PROCID": "2", "SLURM_STEP_ID": "0"}, 2),
+        ({"SLURM_NTASKS": "1", "SLURM_PROCID": "0", "SLURM_STEP_ID": "0"}, None),
+        ({"SLURM_NTASKS": "4", "SLURM_PROCID": "0"}, None),  # A batch script with no srun.
+    ],
+)
+def test_processes_that_a_launcher_started_are_recognised(monkeypatch, environment, rank):
+    monkeypatch.setattr("os.environ", environment)
+    assert launcher_rank() == rank
