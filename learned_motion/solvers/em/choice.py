@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from learned_motion.core.progress import track
@@ -21,14 +20,16 @@ from learned_motion.solvers.em.noise import gradient_noise
 from learned_motion.solvers.em.plan import Plan
 from learned_motion.solvers.em.settings import MlemSettings
 
-# A little under the values of least squared error in simulations, which favours small lesions.
-STRENGTH_PER_NOISE = {"rdp": 7.0, "tv": 0.45}
+# The multiples of least squared error in simulations, in 2D and 3D and at all count levels.
+_STRENGTH_PER_NOISE = {"rdp": 10.0, "tv": 0.65}
 _USUAL_GAMMA = 2.0
 
 _UPDATES = 72
 _FEWER_UPDATES = 48
 _LARGE_STUDY_VOXELS = 12_000_000
 _MOST_CANDIDATES = 15
+# Before a filter, EM runs this many times as long as it best would without one.
+_FILTERED_OVERRUN = 3
 
 
 @dataclass(frozen=True)
@@ -75,34 +76,42 @@ def choose_plan(
         return Choice(plan, from_data=False)
     if plan.penalised:
         return Choice(_matched_to_noise(plan, gradient_noise(data)), from_data=True)
-    return Choice(_best_on_halves(plan, data, fields), from_data=True)
+    halves = _Halves(data, fields)
+    if updates is None:
+        stop = round(halves.best(replace(plan, prior="none")))
+        plan = replace(plan, updates=stop * (1 if plan.prior == "none" else _FILTERED_OVERRUN))
+    if plan.prior == "gaussian":
+        plan = replace(plan, amount=halves.best(plan))
+    return Choice(plan.for_counts(2), from_data=True)
 
 
 def _matched_to_noise(plan: Plan, noise: float) -> Plan:
-    strength = STRENGTH_PER_NOISE[plan.prior] * noise
+    strength = _STRENGTH_PER_NOISE[plan.prior] * noise
     if plan.prior == "rdp":
         # A larger gamma weakens the prior on differences of the size of the noise too.
-        strength *= (plan.gamma + 4) / (_USUAL_GAMMA + 4)
+        strength *= (plan.gamma + 2) / (_USUAL_GAMMA + 2)
     return replace(plan, amount=strength)
 
 
-def _best_on_halves(plan: Plan, data: GatedData, fields: Tensor | None) -> Plan:
-    fitted, held_out = (JointModel(half, fields) for half in data.halves())
-    denoising = _matched_to_noise(Plan("rdp", _FEWER_UPDATES, data.subsets), gradient_noise(data))
-    target, _ = denoising.for_counts(0.5).run(held_out, label="Reconstructing half of the counts")
-    tried, errors = [], []
-    for value, template in _candidates(plan, fitted):
-        # Weighted, so that the few voxels that are hardly seen do not decide.
-        squares = (template - target).square() * fitted.prior_weights
-        tried.append(value)
-        errors.append(float(squares.sum(dtype=torch.float64)))
-        if errors[-1] > min(errors):
-            break
-    best = _lowest(tried, errors)
-    plan = (
-        replace(plan, updates=round(best)) if plan.prior == "none" else replace(plan, amount=best)
-    )
-    return plan.for_counts(2)
+class _Halves:
+    """Scores the images of one half of the counts against a denoised image of the other."""
+
+    def __init__(self, data: GatedData, fields: Tensor | None) -> None:
+        self._fitted, held_out = (JointModel(half, fields) for half in data.halves())
+        plan = _matched_to_noise(Plan("rdp", _FEWER_UPDATES, data.subsets), gradient_noise(data))
+        self._target, _ = plan.for_counts(0.5).run(held_out, label="Reconstructing half the counts")
+
+    def best(self, plan: Plan) -> float:
+        """Return the best number of updates, or width of the filter, for half of the counts."""
+        tried, errors = [], []
+        for value, template in _candidates(plan, self._fitted):
+            # Weighted, so that the few voxels that are hardly seen do not decide.
+            squares = (template - self._target).square() * self._fitted.prior_weights
+            tried.append(value)
+            errors.append(float(squares.cpu().double().sum()))
+            if errors[-1] > min(errors):
+                break
+        return _lowest(tried, errors)
 
 
 def _candidates(plan: Plan, model: JointModel) -> Iterator[tuple[float, Tensor]]:

@@ -74,7 +74,7 @@ class JointModel:
     @cached_property
     def level(self) -> float:
         """The uniform activity that would give the measured number of counts."""
-        seen = float(self.total_sensitivity.sum(dtype=torch.float64))
+        seen = float(self.total_sensitivity.sum())
         return self.data.total_counts / seen if seen > 0 else 0.0
 
     def uniform(self) -> Tensor:

@@ -2,8 +2,6 @@
 
 import math
 
-import torch
-
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.osem import osem
@@ -28,6 +26,6 @@ def gradient_noise(data: GatedData) -> float:
     seen = model.total_sensitivity > 0
     noise = (first - second)[seen].abs() / model.prior_weights[seen]
     weights = (image * model.total_sensitivity)[seen]
-    mean = float((noise * weights).sum(dtype=torch.float64) / weights.sum(dtype=torch.float64))
+    mean = float((noise * weights).sum() / weights.sum()) if weights.any() else 0.0
     # The mean absolute value, unlike the mean square, shrugs off stray counts outside the body.
     return mean * math.sqrt(math.pi / 2 * sample.subsets / data.subsets)
