@@ -1,0 +1,173 @@
+"""Time the projectors beside libparallelproj and ASTRA, and against the machine's limits."""
+
+import argparse
+import importlib.util
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from benchmarks._projector_peers import Astra, Parallelproj
+from benchmarks._tables import best_time, print_table
+from learned_motion.core.geometry import CylindricalGeometry, ParallelGeometry, Scanner, Segment
+from learned_motion.core.grid import Grid
+from learned_motion.core.kernels import in_chunks, kernel
+from learned_motion.operators._simd import lanes, load, plus, store, times
+from learned_motion.operators.projector import make_projector
+from learned_motion.operators.rays import Array, trace_rays
+
+Timer = Callable[..., float]
+
+MMR = CylindricalGeometry(
+    Scanner(64, 504, 328.0, 4.0625, depth_of_interaction=7.0, name="Siemens mMR"),
+    tuple(Segment(11 * k - 5, 11 * k + 5, 137 - 22 * abs(k) if k else 127) for k in range(-5, 6)),
+    views=252,
+    bins=344,
+)
+MMR_GRID = MMR.centred_grid((127, 172, 172), (2.03125, 4.17252, 4.17252))
+TOLERANCE = 0.005
+_WIDTH = lanes(32)
+
+
+def textured_images(shape: tuple[int, ...]) -> Tensor:
+    """Return noise with no zero in it, so that no projector can skip anything."""
+    return 0.5 + torch.rand(shape, generator=torch.Generator().manual_seed(0))
+
+
+def agreement(name: str, ours: Tensor, theirs: Tensor) -> str:
+    difference = float((ours - theirs).norm() / theirs.norm())
+    if not difference <= TOLERANCE:
+        raise SystemExit(f"{name} differs from the peer's by {difference:.2%}; no time compared.")
+    return f"{difference:.3%}"
+
+
+def beside_parallelproj(library: Path, views: int, whole: list[float], timer: Timer) -> None:
+    chosen = np.arange(views) * MMR.views // views
+    image = textured_images(MMR_GRID.shape)
+    ours = make_projector(MMR, MMR_GRID, chosen)
+    peer = Parallelproj(library, MMR, MMR_GRID, chosen, image)
+    sinogram = ours.forward(image)
+    jobs = {
+        "forward": (partial(ours.forward, image), peer.project),
+        "back": (partial(ours.adjoint, sinogram), peer.back_project),
+    }
+    differences = [agreement(name, own(), other()) for name, (own, other) in jobs.items()]
+    rows = []
+    for (name, (own, other)), difference, seconds in zip(
+        jobs.items(), differences, whole, strict=True
+    ):
+        own_time, peer_time = timer(own, 5), timer(other, 2)
+        scaled = peer_time * MMR.views / views
+        few = f"{own_time:.3f} s", f"{peer_time:.2f} s", f"{peer_time / own_time:.0f}"
+        rows.append([name, difference, *few, f"{seconds:.2f} s", f"{scaled:.0f} s"])
+    columns = [f"{views} views", "libparallelproj", "times faster"]
+    print_table(
+        ["mMR span 11", "difference", *columns, "252 views", "libparallelproj, scaled"], rows
+    )
+
+
+def beside_astra(timer: Timer) -> None:
+    geometry = ParallelGeometry(tuple(np.arange(108) * np.pi / 108), 250, 1.086)
+    grid = Grid((192, 192), (1.0, 1.0))
+    ours = make_projector(geometry, grid)
+    rows = []
+    for name, gates in (("four gates", 4), ("one gate", 1)):
+        images = textured_images((gates, *grid.shape))
+        peer = Astra(geometry, grid, images)
+        peer.round_trip()
+        sinograms, back = peer.results()
+        differences = (
+            agreement("forward", ours.forward(images), sinograms),
+            agreement("back", ours.adjoint(sinograms), back),
+        )
+        own = timer(partial((ours.H @ ours).forward, images), 30)
+        other = timer(peer.round_trip, 10)
+        times_taken = f"{own * 1e3:.1f} ms", f"{other * 1e3:.0f} ms", f"{other / own:.1f}"
+        rows.append([name, " / ".join(differences), *times_taken])
+    title = "Derenzo size, forward and back, one thread"
+    print_table([title, "difference", "time", "ASTRA", "times faster"], rows)
+
+
+@kernel
+def _multiply_add(values: Array, rounds: int) -> None:
+    """Do 256 operations a round, in enough independent chains to fill the arithmetic units."""
+    a, b = load(values, 0, _WIDTH), load(values, 32, _WIDTH)
+    c, d = load(values, 64, _WIDTH), load(values, 96, _WIDTH)
+    offset, weight = a, values[0]
+    for _ in range(rounds):
+        a, b = plus(offset, times(weight, a)), plus(offset, times(weight, b))
+        c, d = plus(offset, times(weight, c)), plus(offset, times(weight, d))
+    store(values, 0, plus(plus(a, b), plus(c, d)))
+
+
+def machine_limits(timer: Timer) -> tuple[float, float]:
+    """Measure float32 operations per second in registers, and bytes per second in a copy."""
+    threads, rounds = torch.get_num_threads(), 20_000_000
+
+    def compute(start: int, stop: int) -> None:
+        _multiply_add(np.full(128, 0.5, np.float32), rounds)
+
+    arithmetic = 256 * rounds * threads / timer(partial(in_chunks, compute, threads), 6)
+    source, target = torch.ones(1 << 26), torch.ones(1 << 26)
+    return arithmetic, 2 * source.nbytes / timer(partial(target.copy_, source), 4)
+
+
+def whole_sinogram(timer: Timer) -> list[float]:
+    """Print how near the limits a whole projection is; return its forward and back times."""
+    projector, image = make_projector(MMR, MMR_GRID), textured_images(MMR_GRID.shape)
+    lengths = projector.forward(torch.ones(MMR_GRID.shape))
+    seconds = [timer(partial(projector.forward, image)), timer(partial(projector.adjoint, lengths))]
+    paces = np.abs(trace_rays(MMR, MMR_GRID).distance[:, 2:])
+    steps = float((lengths[MMR.planes // 2].numpy() / paces).sum())
+    # Each step interpolates one column, then adds two weighted voxels for each sinogram plane.
+    operations = steps * (3 * MMR_GRID.shape[0] + 4 * MMR.planes)
+    arithmetic, bandwidth = machine_limits(timer)
+    rows = []
+    for name, taken, image_passes in zip(("forward", "back"), seconds, (1, 2), strict=True):
+        rate = operations / taken
+        traffic = (image_passes * MMR.views * image.nbytes + lengths.nbytes) / taken
+        rows.append(
+            [
+                name,
+                f"{taken:.2f} s",
+                f"{rate / 1e9:.0f} of {arithmetic / 1e9:.0f} ({rate / arithmetic:.0%})",
+                f"{traffic / 1e9:.1f} of {bandwidth / 1e9:.0f} ({traffic / bandwidth:.0%})",
+            ]
+        )
+    title = f"whole mMR sinogram, threads: {torch.get_num_threads()}"
+    print_table([title, "time", "useful GFLOP/s", "GB/s, the image once a view"], rows)
+    return seconds
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.projectors", description=__doc__)
+    parser.add_argument("--parallelproj", type=Path, help="libparallelproj's OpenMP shared library")
+    parser.add_argument("--views", type=int, default=12, help="views that both sides project")
+    parser.add_argument("--threads", type=int, default=torch.get_num_threads())
+    parser.add_argument("--cpu-time", action="store_true", help="for one thread on a busy machine")
+    options = parser.parse_args()
+    if options.parallelproj and not options.parallelproj.is_file():
+        parser.error(f"--parallelproj must name the library's file, not {options.parallelproj}")
+    if not 1 <= options.views <= MMR.views or options.threads < 1:
+        parser.error(f"--views must be 1 to {MMR.views}, and --threads at least 1")
+    timer = partial(best_time, clock=time.process_time if options.cpu_time else time.perf_counter)
+
+    torch.set_num_threads(options.threads)
+    whole = whole_sinogram(timer)
+    if options.parallelproj:
+        beside_parallelproj(options.parallelproj, options.views, whole, timer)
+    else:
+        print("libparallelproj was not compared: give --parallelproj.\n")
+    torch.set_num_threads(1)  # ASTRA's CPU projector has no more.
+    if importlib.util.find_spec("astra"):
+        beside_astra(timer)
+    else:
+        print("ASTRA was not compared: install the `benchmarks` extra.")
+
+
+if __name__ == "__main__":
+    main()
