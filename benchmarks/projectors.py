@@ -47,6 +47,8 @@ def agreement(name: str, ours: Tensor, theirs: Tensor) -> str:
 
 def beside_parallelproj(library: Path, views: int, whole: list[float], timer: Timer) -> None:
     chosen = np.arange(views) * MMR.views // views
+    # At exactly 45 degrees Joseph's method may step along x or y, and rounding makes the choice.
+    chosen += chosen % (MMR.views // 2) == MMR.views // 4
     image = textured_images(MMR_GRID.shape)
     ours = make_projector(MMR, MMR_GRID, chosen)
     peer = Parallelproj(library, MMR, MMR_GRID, chosen, image)
@@ -146,7 +148,7 @@ def whole_sinogram(timer: Timer) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.projectors", description=__doc__)
     parser.add_argument("--parallelproj", type=Path, help="libparallelproj's OpenMP shared library")
-    parser.add_argument("--views", type=int, default=12, help="views that both sides project")
+    parser.add_argument("--views", type=int, default=6, help="views that both sides project")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--cpu-time", action="store_true", help="for one thread on a busy machine")
     options = parser.parse_args()
