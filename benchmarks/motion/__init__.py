@@ -1,0 +1,1 @@
+"""Accuracy and time of the motion estimate beside itk-elastix."""
