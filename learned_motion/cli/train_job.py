@@ -29,6 +29,9 @@ class Job:
 
     @classmethod
     def of(cls, arguments: Sequence[str]) -> "Job":
+        for word in arguments:
+            if word.startswith(("model=", "data=", "experiment=")) and "," in word:
+                raise InputError(f"{word} is more than one run can take. Add --multirun.")
         config = compose("train", arguments)
         for group in ("model", "loss", "data"):
             if not isinstance(config.get(group), dict):

@@ -1,5 +1,6 @@
 """A run that is checked and ready: its network, its data and its folder."""
 
+import copy
 import hashlib
 import json
 import os
@@ -163,7 +164,7 @@ def _network(model: Model, ndim: int, weights: Path | None) -> nn.Module:
             return load_weights(weights, ndim)
         network = make_network(name, {**options, "ndim": ndim})
     else:
-        network = model if isinstance(model, nn.Module) else model(ndim)
+        network = copy.deepcopy(model) if isinstance(model, nn.Module) else model(ndim)
         if not isinstance(network, nn.Module):
             raise InputError(f"The model must be a torch.nn.Module, not {type(network).__name__}.")
         if vars(network).setdefault("ndim", getattr(network, "ndim", ndim)) != ndim:

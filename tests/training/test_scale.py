@@ -45,6 +45,7 @@ def test_a_sweep_runs_through_submitit(tmp_path, run_train, same_weights):
         (["-m", "optimizer.lr=0.1,-1"], "optimizer.lr=-1"),
         (["-m", "seed=range(100000)"], "more than 1000 jobs"),
         (["-m", "hydra/launcher=nowhere"], "Hydra cannot launch"),
+        (["model=default,monai"], "Add --multirun"),
         (["-m", "out=${oc.env:HOME}"], "would expand"),
         (["hydra/launcher=submitit_local"], "Add --multirun"),
     ],
