@@ -137,8 +137,11 @@ def shepp_logan(seed: int = 0, disc: float = 0.8, texture: float = 0.15) -> Movi
         radius = 0.04 + 0.04 * time
         return image + disc * time * _ellipse(y, x, *place, radius, radius, 0)
 
-    first, second = (_drift(rng, 0.35, 0.04) + _drift(rng, 0.13, 0.025) for _ in range(2))
-    return MovingPhantom(draw, first, second)
+    def velocity() -> Tensor:
+        pushes = [_push(rng, width, 0.7 * width) for width in (0.12, 0.16, 0.22)]
+        return sum(pushes, _drift(rng, 0.35, 0.01))
+
+    return MovingPhantom(draw, velocity(), velocity() / 2)
 
 
 def _ellipse(y: Tensor, x: Tensor, *shape: float) -> Tensor:
@@ -157,6 +160,14 @@ def _drift(rng: np.random.Generator, length: float, size: float) -> Tensor:
     """Draw a velocity that fades towards the edges, so that nothing leaves the square."""
     fade = (1 - _lattice() ** 8).prod(0)
     return size * fade * random_field(2, (_LATTICE, _LATTICE), rng, length * (_LATTICE - 1) / 2)
+
+
+def _push(rng: np.random.Generator, width: float, size: float) -> Tensor:
+    """Draw a velocity that pushes one spot in one direction."""
+    centre = torch.tensor(rng.uniform(-0.6, 0.6, (2, 1, 1))).float()
+    angle = rng.uniform(0, 2 * math.pi)
+    direction = torch.tensor([math.sin(angle), math.cos(angle)]).view(2, 1, 1)
+    return size * direction * torch.exp(-(_lattice() - centre).square().sum(0) / (2 * width**2))
 
 
 def _sample(values: Tensor, points: Tensor) -> Tensor:

@@ -93,6 +93,7 @@ class _Lines:
         start = time.monotonic()
         for done, item in enumerate(items, 1):
             yield item
-            if time.monotonic() - max(start, self._last) > _SECONDS_BETWEEN_LINES:
+            waited = time.monotonic() - max(start, self._last)
+            if waited > _SECONDS_BETWEEN_LINES and done < len(items):
                 self._last = time.monotonic()
                 print(f"{description}: {done}/{len(items)}", file=sys.stderr, flush=True)

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,8 +15,7 @@ from learned_motion.io.text import parse_number, read_text
 
 Rows = list[tuple[int, str]]
 
-# Two turns. More than that in "radians" is a list of degrees, unless the steps are as wide as
-# the golden angle's; less than one turn in "degrees" is a list of radians.
+# More than two turns in "radians" is a list of degrees, unless it steps by a golden angle.
 _MOST_RADIANS = 4 * math.pi + 0.01
 _GOLDEN_ANGLES = np.pi * np.array([(5**0.5 - 1) / 2, 3 - 5**0.5, 5**0.5 - 1])
 
@@ -23,11 +23,13 @@ _GOLDEN_ANGLES = np.pi * np.array([(5**0.5 - 1) / 2, 3 - 5**0.5, 5**0.5 - 1])
 def read_angles(path: Path, views: int) -> list[float]:
     """Read a row or column of numbers, skipping comments, blank lines and title lines.
 
-    A comma may separate numbers or mark decimals. The number of `views` tells which: the two
-    readings of a file never have the same length unless they are the same.
+    A comma may separate numbers or mark decimals. The number of `views` tells which.
     """
     if suffix_of(path) in ARRAY_SUFFIXES:
-        return [float(angle) for angle in load_array(path).ravel()]
+        array = load_array(path)
+        if array.size != max(array.shape) or not np.isfinite(array).all():
+            raise InputError(f"{path} must hold one row of finite angles.")
+        return array.astype(float).ravel().tolist()
     rows = _numeric_rows(read_text(path))
     if not rows:
         raise InputError(f"{path} holds no angles. Write one number on each line.")
@@ -53,7 +55,8 @@ def _numeric_rows(text: str) -> Rows:
     """Return the numbered lines from the first one that starts with a number."""
     rows: Rows = []
     for number, line in enumerate(text.split("\n"), 1):
-        content = re.split(r"#|%|//", line)[0]
+        content = re.split(r"#|%|//", unicodedata.normalize("NFKC", line))[0]
+        content = re.sub(r"(?<=[0-9]) ?(deg|degrees?|rad|radians?)(?=\s*([,;]|$))", "", content)
         content = re.sub(r"""[\[\](){}"'°]""", " ", content).strip(" \t,;|")
         numeric = re.match(r"[+\-\u2013]?[.,]?[0-9]|(nan|inf)\b", content, re.IGNORECASE)
         is_title = not rows and (not numeric or re.search(r"\s[^\W\d]{3}", content))
@@ -78,31 +81,34 @@ def _table(rows: Rows, separators: str, path: Path) -> list[list[float]]:
 
 
 def _lists_in(table: list[list[float]]) -> list[list[float]]:
-    """Return the second column where the first only numbers the rows, and all the values."""
+    """Return all the values, and what is left without a leading count or a column of indices."""
     everything = [value for row in table for value in row]
     first = table[0][0]
     numbered = len(table) > 2 and first in (0, 1)
     if numbered and all(len(row) == 2 and row[0] == first + at for at, row in enumerate(table)):
-        return [everything[1::2], everything]
-    return [everything]
+        distinct = len(set(everything[1::2])) == len(table)
+        return [everything[1::2], everything] if distinct else [everything]
+    return [everything, everything[1:]] if table[0] == [len(everything) - 1] else [everything]
 
 
-def to_radians(angles: Sequence[float], key: str, check: bool = True) -> tuple[float, ...]:
-    """Convert the value of `angles_deg` or `angles_rad`, noticing one given as the other."""
-    values = np.array(angles, float)
-    largest = float(np.abs(values).max())
+def to_radians(key: str, angles: Sequence[float]) -> tuple[float, ...]:
+    return tuple(map(math.radians, angles) if key == "angles_deg" else angles)
+
+
+def check_units(lists: Sequence[tuple[str, Sequence[float]]]) -> None:
+    """Notice radians given as `angles_deg` or degrees as `angles_rad`, over all the gates."""
     override = "If they are right, add 'check_angles: false' to the geometry."
-    if key == "angles_deg":
-        if check and len(values) > 2 and 0 < largest <= 2 * math.pi + 0.01:
-            raise InputError(
-                f"angles_deg only reaches {largest:.4g}, so these look like radians: "
-                f"name them angles_rad. {override}"
-            )
-        return tuple(np.radians(values).tolist())
-    golden = np.isclose(np.abs(np.diff(values))[:, None], _GOLDEN_ANGLES, atol=2e-3).all(0).any()
-    if check and largest > _MOST_RADIANS and not (golden and len(values) > 1):
+    degrees = {abs(angle) for key, angles in lists if key == "angles_deg" for angle in angles}
+    if len(degrees) > 2 and max(degrees) <= 2 * math.pi + 0.01:
         raise InputError(
-            f"angles_rad reaches {largest:.4g}, so these look like degrees: "
-            f"name them angles_deg. {override}"
+            f"angles_deg only reaches {max(degrees):.4g}, so these look like radians: "
+            f"name them angles_rad. {override}"
         )
-    return tuple(values.tolist())
+    for angles in (angles for key, angles in lists if key == "angles_rad"):
+        largest, steps = max(map(abs, angles)), np.abs(np.diff(angles))[:, None]
+        golden = len(steps) and np.isclose(steps, _GOLDEN_ANGLES, atol=2e-3).all(0).any()
+        if largest > _MOST_RADIANS and not golden:
+            raise InputError(
+                f"angles_rad reaches {largest:.4g}, so these look like degrees: "
+                f"name them angles_deg. {override}"
+            )

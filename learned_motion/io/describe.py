@@ -1,21 +1,22 @@
 """What a file or folder holds, in words."""
 
-import math
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from torch import Tensor
 
 from learned_motion.core.errors import InputError
-from learned_motion.core.geometry import CylindricalGeometry, Geometry
-from learned_motion.core.grid import Grid
 from learned_motion.core.motion import voxel_sizes
 from learned_motion.core.sinogram import Sinogram
-from learned_motion.core.study import Study
 from learned_motion.deform.fields import jacobian_determinant
 from learned_motion.io import metaimage, nifti
 from learned_motion.io.arrays import ARRAY_SUFFIXES, load_array
+from learned_motion.io.describe_study import (
+    Rows,
+    describe_geometry,
+    describe_grid,
+    describe_study,
+    value_range,
+)
 from learned_motion.io.fields import field_on_grid, is_stir_field, read_field_file
 from learned_motion.io.images import is_interfile, read_image_file
 from learned_motion.io.interfile.header import Header
@@ -23,14 +24,9 @@ from learned_motion.io.interfile.layout import read_layout
 from learned_motion.io.interfile.sinograms import load_sinogram
 from learned_motion.io.lazy_sinograms import statistics
 from learned_motion.io.mu_maps import is_ct
-from learned_motion.io.orientation import centre_of, spelt
 from learned_motion.io.paths import reading, require, split_part, suffix_of
-from learned_motion.io.placement import scanner_centre, scanner_grid
+from learned_motion.io.placement import scanner_grid
 from learned_motion.io.study_file import load_study
-
-Rows = Iterator[tuple[str, str]]
-
-_TOWARDS = (("inferior", "superior"), ("anterior", "posterior"), ("right", "left"))
 
 
 def describe(path: Path) -> Rows:
@@ -58,66 +54,6 @@ def describe(path: Path) -> Rows:
     return _field(file) if is_field else _image(file)
 
 
-def describe_study(study: Study) -> Rows:
-    yield "Kind", f"study of {len(study.gates)} gate(s) with {study.noise.title()} noise"
-    yield from _geometry(study.gates[0].geometry)
-    yield from _grid(study.grid)
-    own = any(gate.mu_map is not None for gate in study.gates)
-    if study.mu_map is not None:
-        yield "Attenuation", f"one map that moves with the motion, {_range(study.mu_map)} per cm"
-    else:
-        yield "Attenuation", "a map for each gate" if own else "no mu-map"
-    if study.template is not None:
-        yield "Template", _range(study.template)
-    for index, (gate, time) in enumerate(zip(study.gates, study.times, strict=True)):
-        total = statistics(gate.data).total
-        facts = [f"{total:,.0f} counts" if study.noise == "poisson" else f"sum {total:.6g}"]
-        facts += [f"duration {gate.duration:g}", f"time {time:.3g}"]
-        if gate.background is not None and total:
-            facts.append(f"{statistics(gate.background).total / total:.0%} background")
-        parts = ("multiplicative", "mu_map", "motion")
-        facts += [part for part in parts if getattr(gate, part) is not None]
-        yield f"Gate {index}", ", ".join(facts)
-
-
-def _geometry(geometry: Geometry) -> Rows:
-    if not isinstance(geometry, CylindricalGeometry):
-        first, last = (math.degrees(geometry.angles[end]) for end in (0, -1))
-        views = f"{geometry.views} views from {first:.4g} to {last:.4g} degrees"
-        yield "Parallel beam", f"{views}, {geometry.bins} bins of {geometry.bin_size:g} mm"
-        return
-    scanner, segments = geometry.scanner, geometry.segments
-    yield "Scanner", f"{scanner.name}, radius {scanner.radius:g} mm"
-    rings = f"{scanner.rings} of {scanner.detectors_per_ring} detectors"
-    yield "Rings", f"{rings}, {scanner.ring_distance:g} mm apart"
-    bins = "raw bins" if geometry.bin_size is None else f"bins of {geometry.bin_size:g} mm"
-    yield "Sinogram", f"{geometry.planes} planes, {geometry.views} views, {geometry.bins} {bins}"
-    differences = f"{segments[0].min_ring_difference} to {segments[-1].max_ring_difference}"
-    yield "Segments", f"{len(segments)}, ring differences {differences}"
-    yield "View offset", f"{math.degrees(scanner.view_offset):g} degrees"
-    yield "Patient position", geometry.patient_position
-    yield "Scanner's centre", f"{spelt(scanner_centre(geometry))} (z, y, x in LPS mm)"
-
-
-def _grid(grid: Grid) -> Rows:
-    axes = ", ".join("zyx"[-grid.ndim :])
-    sizes = [" x ".join(f"{n:.6g}" for n in sizes) for sizes in (grid.shape, grid.spacing)]
-    yield "Voxels", f"{sizes[0]} of {sizes[1]} mm ({axes})"
-    direction = np.array(grid.direction)
-    nearest = np.abs(direction).argmax(0)
-    words = [
-        _TOWARDS[row - grid.ndim][int(direction[row, axis] > 0)] for axis, row in enumerate(nearest)
-    ]
-    oblique = " (oblique)" if np.abs(direction).max(0).min() < 1 - 1e-6 else ""
-    yield "Axes run towards", ", ".join(words) + oblique
-    yield "First voxel", f"{spelt(grid.origin)} ({axes} in LPS mm)"
-    yield "Middle", spelt(centre_of(grid))
-
-
-def _range(values: Tensor) -> str:
-    return f"{float(values.min()):.5g} to {float(values.max()):.5g}"
-
-
 def _values(data: Sinogram) -> str:
     found = statistics(data)
     return f"{data.dtype.name}, {found.smallest:.6g} to {found.largest:.6g}, sum {found.total:.8g}"
@@ -128,9 +64,9 @@ def _image(path: Path) -> Rows:
     image = file.image
     frames = f"series of {len(image.values)} images" if image.is_series else "image"
     yield "Kind", f"{image.grid.ndim}D {frames} ({file.format})"
-    yield from _grid(image.grid)
+    yield from describe_grid(image.grid)
     units = "Hounsfield units" if is_ct(file) else file.metadata.get("Units", "")
-    yield "Values", f"{_range(image.values)} {units}".strip()
+    yield "Values", f"{value_range(image.values)} {units}".strip()
     labels = {"Modality": "Modality", "SeriesDescription": "Series"}
     labels |= {"PatientPosition": "Patient position", "FrameOfReferenceUID": "Frame of reference"}
     yield from (
@@ -145,9 +81,9 @@ def _field(path: Path) -> Rows:
     lengths = field.norm(dim=0)
     jacobian = jacobian_determinant((field / voxel_sizes(grid, field))[None])
     yield "Kind", f"{grid.ndim}D displacement field ({file.format})"
-    yield from _grid(grid)
+    yield from describe_grid(grid)
     yield "Displacement", f"up to {lengths.max():.3g} mm, {lengths.mean():.3g} mm on average"
-    yield "Jacobian", f"{_range(jacobian)}, {int((jacobian <= 0).sum())} folded voxels"
+    yield "Jacobian", f"{value_range(jacobian)}, {int((jacobian <= 0).sum())} folded voxels"
 
 
 def _sinogram(path: Path) -> Rows:
@@ -155,8 +91,8 @@ def _sinogram(path: Path) -> Rows:
     header = Header(file)
     geometry = read_layout(header).geometry
     yield "Kind", "sinogram (Interfile)"
-    yield from _geometry(geometry)
-    yield "Default voxels", next(_grid(scanner_grid(geometry)))[1]
+    yield from describe_geometry(geometry)
+    yield "Default voxels", next(describe_grid(scanner_grid(geometry)))[1]
     if not header.data_file().is_file():
         yield "Data", f"none: {header.data_file().name} is missing, so this is a template"
         return
@@ -216,6 +152,6 @@ def _result(folder: Path) -> Rows:
         yield from (("Note", str(note)) for note in record.get("notes", ()))
     for name in ("image.nii.gz", "warped.nii.gz"):
         if (folder / name).is_file():
-            yield from _grid(read_image_file(folder / name).image.grid)
+            yield from describe_grid(read_image_file(folder / name).image.grid)
     shown = sorted(entry.name for entry in folder.iterdir() if not entry.name.startswith("."))
     yield "Files", ", ".join(shown)

@@ -131,7 +131,10 @@ def _series(grid: Grid, gates: int, metadata: Mapping[str, str], description: st
 
 
 def _add_pixels(dataset: Dataset, values: NDArray[np.float32]) -> None:
-    slope = f"{float(np.abs(values).max()) / _LARGEST_PIXEL or 1:.8e}"
+    slope = f"{float(np.abs(values).max()) / _LARGEST_PIXEL:.8e}"
+    if float(slope).is_integer():
+        # ITK would then read the whole series as integers, if this slice came first.
+        slope = f"{float(slope) * (1 + 1e-7) + 1e-6:.8e}"
     dataset.RescaleSlope = slope
     stored = np.rint(values.astype(float) / float(slope)).astype("<i2")
     dataset.add_new("PixelData", "OW", stored.tobytes())

@@ -21,7 +21,7 @@ from learned_motion.core.motion import Motion
 from learned_motion.deform.resampling import resample
 from learned_motion.io import nifti
 from learned_motion.io.arrays import ARRAY_SUFFIXES
-from learned_motion.io.images import ImageFile, read_image_file
+from learned_motion.io.images import ANY_VOLUME, ImageFile, read_image_file
 from learned_motion.io.interfile.images import Metadata, save_interfile_image, scanner_frame
 from learned_motion.io.metaimage import METAIMAGE_SUFFIXES, load_metaimage
 from learned_motion.io.orientation import as_plane, as_volume, rotate_vectors
@@ -126,8 +126,7 @@ def _read_stir_field(path: Path, metadata: Metadata) -> ImageFile:
             f"{path} is not a displacement field. Name an ITK field (.nii, .nii.gz, .mha, .mhd) "
             "or the first of STIR's three files, as in motion_g1d1.hv."
         )
-    volume = Grid((1, 1, 1), (1.0, 1.0, 1.0))  # Keeps a single plane 3D.
-    parts = [read_image_file(component, volume, metadata) for component in _components(path)]
+    parts = [read_image_file(component, ANY_VOLUME, metadata) for component in _components(path)]
     grid = parts[0].image.grid
     if any(part.image.is_series or not part.image.grid.matches(grid) for part in parts):
         raise InputError(f"The three files of {path} must be single images on the same grid.")

@@ -19,6 +19,9 @@ from learned_motion.io.nifti import NIFTI_SUFFIXES, load_nifti
 from learned_motion.io.orientation import as_plane
 from learned_motion.io.paths import PathLike, require, split_part, suffix_of
 
+# As `grid`, this keeps a single slice 3D.
+ANY_VOLUME = Grid((1, 1, 1), (1.0, 1.0, 1.0))
+
 
 @dataclass(frozen=True, eq=False)
 class ImageFile:

@@ -26,6 +26,7 @@ _BONE_LINES = {
     140: (5.64e-5, 4.08e-2),
 }
 _PLAUSIBLE_TISSUE = (0.025, 0.5)
+_SAMPLED_VOXELS = 4_000_000
 
 
 def hounsfield_to_mu(values: Tensor, kvp: float = 120.0) -> Tensor:
@@ -68,7 +69,8 @@ def to_mu_map(file: ImageFile, path: Path, units: MuUnits | None = None) -> Tens
 
 
 def _check_tissue(values: Tensor, path: Path) -> None:
-    body = values[values > values.max() / 50]
+    sampled = values.flatten()[:: values.numel() // _SAMPLED_VOXELS * 2 + 1]
+    body = sampled[sampled > sampled.max() / 50]
     tissue = float(np.quantile(body.numpy(), 0.75)) if len(body) else 0.0
     if _PLAUSIBLE_TISSUE[0] <= tissue <= _PLAUSIBLE_TISSUE[1]:
         return

@@ -12,6 +12,10 @@ from learned_motion.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+# From Latin-1, in which every byte is a character, to the Western Windows code page.
+WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)}
+
+_OTHER_CODE_PAGES = ("cp1250", "cp1251", "cp932", "gbk", "cp949", "cp850", "mac_roman")
 _PART = re.compile(r"(.*\.(?:npz|mat|h5|hdf5|hdf|hs)):(.+)", re.IGNORECASE)
 
 
@@ -37,26 +41,42 @@ def locate(name: str, folder: Path) -> Path:
     """Resolve a name that was typed into a file in `folder`, perhaps on another system.
 
     A name that does not exist as it stands is tried with backslashes as separators, and then
-    without regard to case or to how accents are encoded, as Windows and macOS would.
+    without regard to case or to how accents are encoded, as Windows and macOS would. Text does
+    not say what its code page is, so others are tried, and one is taken if it finds a file.
     """
     typed, part = split_part(name)
-    path = folder / typed
+    path = _find(str(typed), folder)
     if not os.path.lexists(path):
-        path = folder / os.path.expanduser(str(typed).replace("\\", "/"))  # noqa: PTH111
-        path = _respelt(path)
+        others = {_find(other, folder) for other in _in_other_code_pages(str(typed))}
+        existing = [other for other in others if os.path.lexists(other)]
+        path = existing[0] if len(existing) == 1 else path
     return Path(f"{path}:{part}") if part else path
 
 
+def _find(name: str, folder: Path) -> Path:
+    if os.path.lexists(folder / name):
+        return folder / name
+    return _respelt(folder / os.path.expanduser(name.replace("\\", "/")))  # noqa: PTH111
+
+
+def _in_other_code_pages(name: str) -> Iterator[str]:
+    as_bytes = {ord(letter): byte for byte, letter in WINDOWS_1252.items()}
+    for code_page in () if name.isascii() else _OTHER_CODE_PAGES:
+        with suppress(UnicodeError):
+            yield name.translate(as_bytes).encode("latin-1").decode(code_page)
+
+
 def _respelt(path: Path) -> Path:
-    if os.path.lexists(path) or path.parent == path:
-        return path
-    parent = _respelt(path.parent)
-    matches = [name for name in _names_in(parent) if _folded(name) == _folded(path.name)]
-    return parent / (matches[0] if len(matches) == 1 else path.name)
+    found = Path()
+    for part in path.parts:
+        names = [] if os.path.lexists(found / part) else _names_in(found)
+        matches = [name for name in names if _folded(name) == _folded(part)]
+        found /= matches[0] if len(matches) == 1 else part
+    return found
 
 
 def _folded(name: str) -> str:
-    return unicodedata.normalize("NFC", name).casefold()
+    return unicodedata.normalize("NFKC", name).casefold()
 
 
 def _names_in(folder: Path) -> list[str]:

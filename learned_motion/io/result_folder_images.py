@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Self
+from uuid import uuid4
 
 import torch
 from torch import Tensor
@@ -21,6 +22,8 @@ from learned_motion.io.interfile.images import save_interfile_image
 from learned_motion.io.nifti import save_image
 
 FORMATS = ("nifti", "interfile", "dicom")
+
+_MOST_THREADS = 4  # Each holds several copies of a field.
 
 
 def check_formats(formats: str | Iterable[str] | None) -> tuple[str, ...]:
@@ -46,7 +49,7 @@ def field_names(gates: int) -> list[str]:
 
 
 class ImageWriter:
-    """Writes files on as many threads as torch has, since compression takes most of the time.
+    """Writes files on several threads, since compression takes most of the time.
 
     All files are written once the `with` block ends.
     """
@@ -54,8 +57,11 @@ class ImageWriter:
     def __init__(
         self, folder: Path, grid: Grid, formats: tuple[str, ...], metadata: Mapping[str, str]
     ) -> None:
-        self._folder, self._grid, self._formats, self._metadata = folder, grid, formats, metadata
-        self._pool = ThreadPoolExecutor(torch.get_num_threads())
+        self._folder, self._grid, self._formats = folder, grid, formats
+        # Viewers link series only if these agree, also where the source gave none.
+        fresh = {key: f"2.25.{uuid4().int}" for key in ("StudyInstanceUID", "FrameOfReferenceUID")}
+        self._metadata = fresh | {key: value for key, value in metadata.items() if value}
+        self._pool = ThreadPoolExecutor(min(torch.get_num_threads(), _MOST_THREADS))
         self._jobs: list[Future[Any]] = []
 
     def __enter__(self) -> Self:

@@ -52,7 +52,8 @@ def build_study(keys: StudyKeys, path: Path, gates: Collection[int] | None = Non
         geometries, grid = _geometries_and_grid(keys, files, images)
         durations = _durations(keys, files)
         _check_all_or_none(keys)
-        mu_map, template = images.mu_map(keys.mu_map, grid), images.template(keys.template, grid)
+        mu_map, own_maps = images.mu_maps(grid)
+        template = images.template(keys.template, grid)
 
     loaded, totals = [], []
     for index in track(range(len(files)), "Checking the gates"):
@@ -62,7 +63,7 @@ def build_study(keys: StudyKeys, path: Path, gates: Collection[int] | None = Non
                 advice = _NEGATIVE_COUNTS if keys.noise == "poisson" else None
                 totals.append(store.check_values(file, advice).total)
             corrections = _corrections(keys, gate, file, store, images, used[index])
-            own = images.mu_map(gate.mu_map, grid), images.motion(gate.motion, grid)
+            own = own_maps[index], images.motion(gate.motion, grid)
         loaded.append(
             Gate(file.data, geometries[index], durations[index], gate.time, *corrections, *own)
         )
@@ -77,9 +78,9 @@ def _geometries_and_grid(
     keys: StudyKeys, files: Sequence[SinogramFile], images: StudyImages
 ) -> tuple[Sequence[Geometry], Grid]:
     interfile = [file.interfile for file in files if file.interfile]
-    for gate, file in zip(keys.gates, files, strict=True):
-        check_alike(file, files[0], same_views=not (gate.angles or keys.gates[0].angles))
     if interfile:
+        for file in files:
+            check_alike(file, files[0])
         if keys.geometry or any(gate.angles for gate in keys.gates):
             raise InputError("Interfile headers hold the geometry. Remove 'geometry' and angles.")
         geometry = study_geometry.place_scanner(keys, interfile, images)
@@ -91,10 +92,9 @@ def _geometries_and_grid(
             "'scanner_centre' and 'patient_position' are for Interfile sinograms. Parallel beams "
             "turn about the image's centre: place the image with 'image: {like: ...}'."
         )
-    beams = [
-        study_geometry.parallel_geometry(keys, gate, file, images)
-        for gate, file in zip(keys.gates, files, strict=True)
-    ]
+    beams = study_geometry.parallel_geometries(keys, files, images)
+    for file in files:
+        check_alike(file, files[0], same_views=False)
     with about("image"):
         return beams, study_geometry.parallel_grid(keys.image, beams[0], files[0], images)
 

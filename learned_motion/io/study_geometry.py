@@ -9,30 +9,47 @@ from learned_motion.core.errors import InputError
 from learned_motion.core.geometry import CylindricalGeometry, ParallelGeometry
 from learned_motion.core.grid import Grid
 from learned_motion.io import placement
-from learned_motion.io.angles import read_angles, to_radians
+from learned_motion.io.angles import check_units, read_angles, to_radians
 from learned_motion.io.arrays import ARRAY_SUFFIXES, load_array
-from learned_motion.io.images import is_interfile
+from learned_motion.io.images import ANY_VOLUME, is_interfile
 from learned_motion.io.interfile.header import Header
 from learned_motion.io.interfile.images import frame_metadata
 from learned_motion.io.interfile.sinograms import InterfileSinogram
-from learned_motion.io.limits import check_shape
+from learned_motion.io.limits import MAX_GRID_VOXELS, check_shape
 from learned_motion.io.orientation import centre_of
 from learned_motion.io.paths import about, split_part, suffix_of
 from learned_motion.io.study_images import StudyImages
-from learned_motion.io.study_schema import GateKeys, ImageKeys, StudyKeys
+from learned_motion.io.study_schema import ImageKeys, StudyKeys
 from learned_motion.io.study_sinograms import SinogramFile
 
 
-def parallel_geometry(
-    keys: StudyKeys, gate: GateKeys, file: SinogramFile, images: StudyImages
-) -> ParallelGeometry:
-    angles = gate.angles or (keys.geometry.angles if keys.geometry else None)
-    if keys.geometry is None or angles is None:
+def parallel_geometries(
+    keys: StudyKeys, files: Sequence[SinogramFile], images: StudyImages
+) -> list[ParallelGeometry]:
+    beam = keys.geometry
+    if beam is None:
         raise InputError(
-            f"{file.path} has no header, so the study must give its geometry, as in "
+            f"{files[0].path} has no header, so the study must give its geometry, as in "
             "'geometry: {type: parallel, bin_size: 2.0, angles_deg: angles.txt}'."
         )
-    key, values = angles
+    lists = [
+        _angles(gate.angles or beam.angles, file, images)
+        for gate, file in zip(keys.gates, files, strict=True)
+    ]
+    if beam.check_angles:
+        check_units(lists)
+    return [
+        ParallelGeometry(to_radians(*angles), file.data.shape[-1], beam.bin_size)
+        for angles, file in zip(lists, files, strict=True)
+    ]
+
+
+def _angles(
+    given: tuple[str, str | list[float]] | None, file: SinogramFile, images: StudyImages
+) -> tuple[str, list[float]]:
+    if given is None:
+        raise InputError(f"{file.path} has no angles. Give angles_deg or angles_rad.")
+    key, values = given
     views, bins = file.data.shape[-2:]
     source = key
     if isinstance(values, str):
@@ -49,8 +66,7 @@ def parallel_geometry(
             f"{file.path} has {views} views of {bins} bins, but {source} has {len(values)} "
             f"angles. {advice}"
         )
-    radians = to_radians(values, key, keys.geometry.check_angles)
-    return ParallelGeometry(radians, bins, keys.geometry.bin_size)
+    return key, values
 
 
 def parallel_grid(
@@ -60,13 +76,12 @@ def parallel_grid(
     slices = tuple(file.data.shape[:-2])
     shape, spacing = _sizes(keys, len(slices) + 2, images)
     if keys.like and shape is None:
-        volume = Grid((1, 1, 1), (1.0, 1.0, 1.0)) if slices else None
-        grid = images.read(keys.like, volume).image.grid
+        grid = images.read(keys.like, ANY_VOLUME if slices else None).image.grid
     else:
         spacing = spacing or (geometry.bin_size,) * len(shape or file.data.shape)
         across = [max(1, round(geometry.bins * geometry.bin_size / step)) for step in spacing[-2:]]
         grid = Grid(shape or (*slices, *across), spacing)
-    check_shape(grid.shape, "The image")
+    check_shape(grid.shape, "the grid", MAX_GRID_VOXELS)
     if grid.shape[:-2] != slices:
         raise InputError(
             f"an image of shape {grid.shape} cannot be made from {file.path.name}, of shape "
@@ -94,7 +109,12 @@ def place_scanner(
             dicom = path if file.format == "DICOM" else dicom
             if keys.patient_position is None:
                 stated[path] = file.metadata.get("PatientPosition")
-    geometry = replace(sinograms[0].geometry, patient_position=placement.agreed_position(stated))
+    origins = [header.scanner_origin() for header in (sinograms[0].header, *headers.values())]
+    geometry = replace(
+        sinograms[0].geometry,
+        patient_position=placement.agreed_position(stated),
+        origin=next(filter(None, origins), (0.0, 0.0, 0.0)),
+    )
     images.metadata |= frame_metadata(geometry.patient_position, geometry.origin)
 
     if centre is None:
@@ -123,7 +143,7 @@ def cylindrical_grid(keys: ImageKeys, geometry: CylindricalGeometry, images: Stu
     shape, spacing = _sizes(keys, 3, images)
     if not keys.like or shape is not None:
         grid = placement.scanner_grid(geometry, shape, spacing)
-        check_shape(grid.shape, "The image")
+        check_shape(grid.shape, "the grid", MAX_GRID_VOXELS)
         return grid
     like = images.read(keys.like).image.grid
     with about(images.locate(keys.like)):

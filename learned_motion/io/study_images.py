@@ -1,23 +1,27 @@
 """The images of a study: each read once, and brought onto its grid in patient coordinates."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
+from learned_motion.core.image import Image
 from learned_motion.deform.resampling import resample
 from learned_motion.io.fields import field_on_grid, read_field_file
-from learned_motion.io.images import ImageFile, is_interfile, read_image_file
+from learned_motion.io.images import ANY_VOLUME, ImageFile, is_interfile, read_image_file
 from learned_motion.io.mu_maps import to_mu_map
 from learned_motion.io.orientation import centre_of, spelt
+from learned_motion.io.overlap import planes_covered, share_kept, slab_around
 from learned_motion.io.paths import about, locate
 from learned_motion.io.study_schema import StudyKeys
 
-_SAMPLED_VOXELS = 200_000
+_PLACE_THE_SCANNER = (
+    "Add 'scanner_centre:' to the study: the patient coordinates [z, y, x] of the scanner's "
+    "centre, or an image that is centred there"
+)
 
 
 class StudyImages:
@@ -28,15 +32,13 @@ class StudyImages:
         self.sources: list[Path] = []
         self._keys, self._folder, self._is_scanner = keys, folder, is_scanner
         self._files: dict[Path, ImageFile] = {}
-        self._mu_maps: dict[Path, Tensor] = {}
 
     def locate(self, name: str) -> Path:
         return locate(name, self._folder)
 
     def read(self, name: str, grid: Grid | None = None) -> ImageFile:
         path = self.locate(name)
-        if grid is None and self._is_scanner:
-            grid = Grid((1, 1, 1), (1.0, 1.0, 1.0))  # Keeps a single plane 3D.
+        grid = grid or (ANY_VOLUME if self._is_scanner else None)
         file = self._files.get(path) or read_image_file(path, grid, self.metadata)
         if file.format == "DICOM" and path not in self._files:
             self._note_patient(file, path)
@@ -45,22 +47,29 @@ class StudyImages:
         self.sources += file.sources
         return file
 
-    def mu_map(self, name: str | None, grid: Grid) -> Tensor | None:
-        if name is None:
-            return None
-        path = self.locate(name)
-        if path not in self._mu_maps:
-            file = self._single(name, grid)
-            values = to_mu_map(file, path, self._keys.mu_map_units)
-            self._mu_maps[path] = self._on_grid(values, file.image.grid, grid, f"mu-map {path}")
-            self._files.pop(path, None)  # A CT is large, and is not needed again.
-        return self._mu_maps[path]
+    def mu_maps(self, grid: Grid) -> tuple[Tensor | None, list[Tensor | None]]:
+        """Return the map that moves and each gate's own. A series gives a frame to each gate."""
+        names = [gate.mu_map for gate in self._keys.gates]
+        moving = self._keys.mu_map
+        maps = {n: self._mu_frames(n, grid) for n in dict.fromkeys([moving, *names]) if n}
+        for name, frames in maps.items():
+            if len(frames) not in (1, len(names)):
+                raise InputError(
+                    f"The mu-map {self.locate(name)} holds {len(frames)} frames for {len(names)} "
+                    "gates. Give one image, or a series with one frame for each gate."
+                )
+        if moving and len(maps[moving]) > 1:
+            names, moving = [name or moving for name in names], None
+        own = [maps[name][at % len(maps[name])] if name else None for at, name in enumerate(names)]
+        return maps[moving][0] if moving else None, own
 
     def template(self, name: str | None, grid: Grid) -> Tensor | None:
         if name is None:
             return None
-        image = self._single(name, grid).image
-        return self._on_grid(image.values, image.grid, grid, f"template {self.locate(name)}")
+        image, what = self.read(name, grid).image, f"template {self.locate(name)}"
+        if image.is_series:
+            raise InputError(f"The {what} holds {len(image.values)} frames. Give one image.")
+        return self._on_grid(image, image.grid, grid, what)
 
     def motion(self, name: str | None, grid: Grid) -> Tensor | None:
         if name is None:
@@ -69,14 +78,15 @@ class StudyImages:
         self.sources += file.sources
         return field_on_grid(file, grid)
 
-    def _single(self, name: str, grid: Grid) -> ImageFile:
-        file = self.read(name, grid)
-        if file.image.is_series:
-            raise InputError(
-                f"{self.locate(name)} holds {len(file.image.values)} frames, where one image is "
-                "needed. Save each frame to a file of its own."
-            )
-        return file
+    def _mu_frames(self, name: str, grid: Grid) -> list[Tensor]:
+        path, file = self.locate(name), self.read(name, grid)
+        self._files.pop(path, None)  # A CT is large, and is not needed again.
+        slab = slab_around(file.image, grid)
+        values = to_mu_map(replace(file, image=slab), path, self._keys.mu_map_units)
+        return [
+            self._on_grid(Image(frame, slab.grid), file.image.grid, grid, f"mu-map {path}")
+            for frame in values.reshape(-1, *slab.grid.shape)
+        ]
 
     def _note_patient(self, file: ImageFile, path: Path) -> None:
         frames = {found.get("FrameOfReferenceUID") for found in (self.metadata, file.metadata)}
@@ -88,26 +98,24 @@ class StudyImages:
             )
         self.metadata = file.metadata | self.metadata
 
-    def _on_grid(self, values: Tensor, source: Grid, grid: Grid, what: str) -> Tensor:
+    def _on_grid(self, part: Image, whole: Grid, grid: Grid, what: str) -> Tensor:
         """Resample an image, unless so little of it is on the grid that it must be misplaced."""
         with about(f"The {what}"):
-            resampled = resample(values, source, grid)
-        if source.matches(grid) or not values.any():
+            resampled = resample(part.values, part.grid, grid)
+        if whole.matches(grid) or not part.values.any():
             return resampled
-        planes, kept = planes_covered(source, grid), _share_kept(values, source, grid)
-        placed = self._keys.scanner_centre is not None
-        if not resampled.any() or (min(planes, kept) < 0.5 and not placed):
-            mend = (
-                "Add 'scanner_centre:' to the study: the patient coordinates [z, y, x] of the "
-                "scanner's centre, or an image that is centred there"
-                if self._is_scanner and not placed
-                else "Check 'scanner_centre'"
-                if placed
-                else "Correct its header, or take the grid from it with 'image: {like: ...}'"
-            )
+        planes, kept = planes_covered(whole, grid), share_kept(part, grid)
+        if self._keys.scanner_centre is not None:
+            least, mend = 0.0, "Check 'scanner_centre'"
+        elif self._is_scanner:
+            least, mend = 0.5, _PLACE_THE_SCANNER
+        else:
+            least = 0.0 if self._keys.image.like else 0.75
+            mend = "Correct its header, or take the grid from it with 'image: {like: ...}'"
+        if not resampled.any() or min(planes, kept) < least:
             raise InputError(
                 f"The {what} overlaps too little of the image grid. It is centred on "
-                f"{spelt(centre_of(source))} and the grid on {spelt(centre_of(grid))} "
+                f"{spelt(centre_of(whole))} and the grid on {spelt(centre_of(grid))} "
                 f"([z,] y, x in LPS mm). {mend}."
             )
         if planes < 0.9:
@@ -122,25 +130,3 @@ class StudyImages:
                 stacklevel=2,
             )
         return resampled
-
-
-def planes_covered(source: Grid, grid: Grid) -> float:
-    """Return the share of `grid`'s planes whose middle lies within `source`."""
-    middle = (np.array(grid.shape) - 1) / 2
-    points = np.tile((*middle, 1), (grid.shape[0] if grid.ndim == 3 else 1, 1))
-    if grid.ndim == 3:
-        points[:, 0] = np.arange(grid.shape[0])
-    indices = (points @ (np.linalg.inv(source.affine) @ grid.affine).T)[:, :-1]
-    return float(((indices >= -0.501) & (indices <= np.array(source.shape) - 0.499)).all(1).mean())
-
-
-def _share_kept(values: Tensor, source: Grid, grid: Grid) -> float:
-    """Return how much of an image, between the grid's end planes, is also within its sides."""
-    stride = max(1, round((source.size / _SAMPLED_VOXELS) ** (1 / source.ndim)))
-    sampled = values[(slice(None, None, stride),) * source.ndim].abs()
-    points = torch.nonzero(sampled).numpy() * stride
-    to_grid = np.linalg.inv(grid.affine) @ source.affine
-    indices = points @ to_grid[:-1, :-1].T + to_grid[:-1, -1]
-    within = (indices >= -0.5) & (indices <= np.array(grid.shape) - 0.5)
-    weights = sampled[sampled > 0].numpy() * within[:, :-2].all(1)
-    return float(weights[within.all(1)].sum() / weights.sum()) if weights.any() else 1.0

@@ -13,9 +13,9 @@ from learned_motion.io import gate_files, placement
 from learned_motion.io.arrays import ARRAY_SUFFIXES
 from learned_motion.io.images import is_interfile, read_image_file
 from learned_motion.io.lazy_sinograms import statistics
+from learned_motion.io.overlap import planes_covered
 from learned_motion.io.paths import locate, split_part, suffix_of
 from learned_motion.io.study_file import UNEQUAL_COUNTS, build_study
-from learned_motion.io.study_images import planes_covered
 from learned_motion.io.study_schema import STUDY_VERSION, as_numbers, parse_study_keys
 from learned_motion.io.study_sinograms import SinogramFile, open_sinogram
 from learned_motion.io.study_writer import without_none, write_study_file

@@ -1,6 +1,7 @@
 """The keys of a study file, and messages that name the one that is wrong."""
 
 import re
+import unicodedata
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -20,13 +21,21 @@ def _number(value: Any) -> Any:
     number = parse_number(value) if isinstance(value, str) else value
     if number is None:
         raise ValueError("it must be a number, without a unit")
-    if isinstance(value, str) and re.fullmatch(r"[1-9][0-9]{0,2},[0-9]00", value):
-        raise ValueError(f"write {number:g} or {value.replace(',', '')}, whichever is meant")
     return number
+
+
+def _seconds(value: Any) -> Any:
+    """Unlike a length in mm, a duration of `1,200` may as well be in the thousands."""
+    if isinstance(value, str) and re.fullmatch(r"[1-9][0-9]{0,2},[0-9]{3}", value):
+        raise ValueError(f"write {value.replace(',', '.')} or {value.replace(',', '')}")
+    return _number(value)
 
 
 def as_numbers(value: Any) -> Any:
     """Take `192 x 192`, `1,5; 1,5` or `2, 2` as a list, and leave a file's name alone."""
+    if isinstance(value, list) and any(re.search(r"[\s;]", str(item)) for item in value):
+        words = as_numbers(",".join(map(str, value)))  # Brackets around another separator.
+        return words if isinstance(words, list) else value
     if not isinstance(value, str):
         return value
     words = [word for word in re.split(r"[\s;x\u00d7]+|,\s", value.strip("()")) if word]
@@ -41,13 +50,16 @@ def _listed(value: Any) -> Any:
 
 def _spelt_like(*choices: str) -> BeforeValidator:
     spelling = {choice.lower(): choice for choice in choices}
-    return BeforeValidator(lambda value: spelling.get(str(value).lower(), value))
+    return BeforeValidator(
+        lambda value: spelling.get(unicodedata.normalize("NFKC", str(value)).lower(), value)
+    )
 
 
 MuUnits = Literal["1/cm", "1/mm", "1/m", "HU"]
 Number = Annotated[float, BeforeValidator(_number)]
-Positive = Annotated[float, Field(gt=0), BeforeValidator(_number)]
-Size = Annotated[int, Field(gt=0), BeforeValidator(_number)]
+Length = Annotated[float, Field(ge=1e-6, le=1e6), BeforeValidator(_number)]
+Duration = Annotated[float, Field(ge=1e-12, le=1e12), BeforeValidator(_seconds)]
+Size = Annotated[int, Field(gt=0, le=2**31), BeforeValidator(_number)]
 Name = Annotated[str, Field(min_length=1, max_length=4096)]
 Names = Annotated[list[Name], BeforeValidator(_listed)]
 NumbersOrFile = Annotated[
@@ -68,8 +80,8 @@ class _Section(BaseModel):
         for key in sorted(given.keys() - cls.model_fields.keys()):
             if key.isdigit() or (":" in key and given[key] is None):
                 raise ValueError(
-                    f"'{key}' is not a key. Inside braces, write decimals with a point and put a "
-                    "space after each colon"
+                    f"'{key}' is not a key. Inside braces, put a space after each colon, and "
+                    "quotes around a value that holds a comma"
                 )
             raise ValueError(f"unknown key '{key}'. {suggest(key, cls.model_fields)}")
         return {key: value for key, value in given.items() if value is not None}
@@ -95,13 +107,13 @@ class AngleKeys(_Section):
 
 class GeometryKeys(AngleKeys):
     type: Annotated[Literal["parallel"], _spelt_like("parallel")] = "parallel"
-    bin_size: Positive
+    bin_size: Length
     check_angles: bool = True
 
 
 class ImageKeys(_Section):
     shape: Annotated[list[Size], BeforeValidator(as_numbers)] | None = None
-    spacing: Annotated[list[Positive], BeforeValidator(as_numbers)] | None = None
+    spacing: Annotated[list[Length], BeforeValidator(as_numbers)] | None = None
     like: Name | None = None
 
     @model_validator(mode="after")
@@ -118,7 +130,7 @@ class ImageKeys(_Section):
 
 class GateKeys(AngleKeys):
     data: Name
-    duration: Positive | None = None
+    duration: Duration | None = None
     time: Number | None = None
     multiplicative: Names = []
     normalisation: Names = []

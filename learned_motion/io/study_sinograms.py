@@ -1,6 +1,7 @@
 """The sinograms of a study: each file opened once, checked, and shared among the gates."""
 
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 from pathlib import Path
@@ -75,13 +76,18 @@ class SinogramStore:
 
     def __init__(self) -> None:
         self.files: dict[Path, SinogramFile] = {}
+        self._used: set[Path] = set()
         self._statistics: dict[SinogramFile, Statistics] = {}
         self._combined: dict[object, Sinogram] = {}
 
     def open(self, path: Path, used: bool = True) -> SinogramFile:
-        key = path.resolve()
+        key = Path(os.path.realpath(path))
         if key not in self.files:
             self.files[key] = open_sinogram(path, used)
+        elif used and key not in self._used:
+            open_sinogram(path)  # For the checks that were left out.
+        if used:
+            self._used.add(key)
         return self.files[key]
 
     def check_values(self, file: SinogramFile, if_negative: str | None) -> Statistics:

@@ -3,11 +3,12 @@
 import codecs
 import math
 import re
+import unicodedata
 from pathlib import Path
 
 from learned_motion.core.errors import InputError
 from learned_motion.io.limits import MAX_TEXT_BYTES
-from learned_motion.io.paths import reading, require
+from learned_motion.io.paths import WINDOWS_1252, reading, require
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -35,7 +36,8 @@ def read_text(path: Path) -> str:
         text = _decode(raw).rstrip("\0")
     if "\0" in text:
         raise InputError(f"{path} holds binary data, where a text file is needed.")
-    return re.sub(r"\r{1,2}\n|\r", "\n", text).translate(_PLAIN)
+    text = re.sub(r"\r{1,2}\n|\r", "\n", text).translate(_PLAIN)
+    return re.sub(r"(?m)^```\w* *$", "", text)  # The fence of a block copied from a manual.
 
 
 def _decode(raw: bytes) -> str:
@@ -45,10 +47,15 @@ def _decode(raw: bytes) -> str:
     for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
         if raw[start::2].count(0) > len(raw) / 3 and not raw[1 - start :: 2].count(0):
             return raw.decode(encoding)
+    return "".join(map(_decode_line, raw.splitlines(keepends=True)))
+
+
+def _decode_line(raw: bytes) -> str:
+    """Any other code page is kept byte for byte, for `paths.locate` to try on a file's name."""
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+        return raw.decode("latin-1").translate(WINDOWS_1252)
 
 
 def parse_number(text: str) -> float | None:
@@ -57,7 +64,8 @@ def parse_number(text: str) -> float | None:
     >>> parse_number("1,5"), parse_number("1E-3"), parse_number("nan")
     (1.5, 0.001, None)
     """
-    plain = text.strip().lower().replace(",", ".").replace("d", "e").replace("\u2013", "-")
+    plain = unicodedata.normalize("NFKC", text).strip().lower()
+    plain = plain.replace(",", ".").replace("d", "e").replace("\u2013", "-")
     if not _NUMBER.fullmatch(plain) or not math.isfinite(float(plain)):
         return None
     return float(plain)

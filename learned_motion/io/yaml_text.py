@@ -1,6 +1,7 @@
 """YAML as plain data: mappings, lists and text. Nothing is interpolated, typed or run."""
 
 import re
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -85,14 +86,41 @@ def _check_limits(text: str, path: Path) -> None:
             )
 
 
+def _touch(first: Any, second: Any) -> bool:
+    """Tell whether nothing but a comma lies between two nodes."""
+    return bool(second.start_mark.index == first.end_mark.index + 1)
+
+
+def _join_decimal(whole: Any, fraction: Any) -> bool:
+    """Inside brackets, YAML ends a value at a decimal comma. Put such halves together again."""
+    text = f"{whole.value},{fraction.value}" if _touch(whole, fraction) else ""
+    if not re.fullmatch(r"-?[0-9]+,[0-9]+([eE][+-]?[0-9]+)?", text):
+        return False
+    whole.value = text
+    return True
+
+
 def _plain(node: yaml.Node, path: Path) -> Any:
     if isinstance(node, yaml.SequenceNode):
+        pairs = list(pairwise(node.value))
+        # Only for a point or a spacing whose other commas have a space, as in [1,5, 2,5].
+        touching = "".join("," if _touch(*pair) else " " for pair in pairs)
+        if 3 <= len(pairs) <= 5 and ",," not in touching:
+            halves = {id(second) for first, second in pairs if _join_decimal(first, second)}
+            node.value = [item for item in node.value if id(item) not in halves]
         return [_plain(item, path) for item in node.value]
     if isinstance(node, yaml.ScalarNode):
         empty = node.style is None and node.value.lower() in ("", "~", "null", "none")
         return None if empty else node.value.strip()
     merged: dict[str, Any] = {}
     own: dict[str, Any] = {}
+    pairs = list(pairwise(node.value))
+    halves = {
+        id(key)
+        for (_, value), (key, empty) in pairs
+        if not empty.value and _join_decimal(value, key)
+    }
+    node.value = [entry for entry in node.value if id(entry[0]) not in halves]
     for key_node, value_node in node.value:
         where = f"{path}, line {key_node.start_mark.line + 1}"
         if not isinstance(key_node, yaml.ScalarNode):

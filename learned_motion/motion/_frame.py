@@ -21,7 +21,8 @@ _SMALLEST_JACOBIAN = 0.02
 class Frame:
     """A box around the object, divided into nearly cubic pixels and into cells.
 
-    Velocities lie on the cells, in mm, shaped `(gate, component, *cells)`.
+    Velocities lie on the cells, in mm, shaped `(gate, component, *cells)`. Nothing flows through
+    the edges of a `closed` frame's images.
     """
 
     def __init__(
@@ -30,6 +31,7 @@ class Frame:
         spacing: Sequence[float],
         box: Sequence[Sequence[int]],
         device: torch.device,
+        closed: bool = False,
     ) -> None:
         self.full_shape, self.full_spacing = tuple(full_shape), tuple(spacing)
         self.box = tuple((start, stop) for start, stop in box)
@@ -47,11 +49,17 @@ class Frame:
         self.cells = _divide(lengths, np.maximum(self.spacing, cell))
         self.cell_spacing = tuple((lengths / self.cells).tolist())
         self.pixel_size, self.cell_size = step, float(cell)
+        self.freedom = torch.ones(self.ndim, *self.cells, device=device)
+        for axis, (start, stop) in enumerate(box if closed else ()):
+            ramp = (torch.arange(self.cells[axis], device=device) / 2).clamp(max=1)
+            across = self.freedom[axis].movedim(axis, -1)
+            across *= ramp if start == 0 else 1
+            across *= ramp.flip(0) if stop == full_shape[axis] else 1
 
     @classmethod
-    def around(cls, images: Tensor, spacing: Sequence[float]) -> "Frame":
+    def around(cls, images: Tensor, spacing: Sequence[float], closed: bool = False) -> "Frame":
         """Return the frame of the object that a stack of images shows."""
-        return cls(images.shape[1:], spacing, _object_box(images), images.device)
+        return cls(images.shape[1:], spacing, _object_box(images), images.device, closed)
 
     def crop(self, images: Tensor) -> Tensor:
         return images[(..., *(slice(*ends) for ends in self.box))]
@@ -74,7 +82,7 @@ class Frame:
     def flow(self, velocity: Tensor) -> Tensor:
         """Return the displacement, in mm on the cells, after unit time in a velocity."""
         sizes = as_vector(self.cell_spacing, velocity)
-        return exponential(velocity / sizes, steps=5) * sizes
+        return exponential(velocity * self.freedom / sizes, steps=5) * sizes
 
     def on_pixels(self, field: Tensor) -> Tensor:
         """Interpolate a field from the cells to the pixels, and convert it from mm to pixels."""

@@ -42,7 +42,9 @@ def noise_correlation(
     powers = torch.view_as_real(torch.fft.fftn(signals, dim=axes)).square().sum(-1).cpu().double()
     of_slopes, of_noise = powers[:-1].sum(0), powers[-1]
     overlap = (of_slopes * of_noise).mean() / (of_slopes.mean() * of_noise.mean() + 1e-60)
-    return max(float(overlap), 1.0)
+    import os
+    if os.environ.get('V'): print('kappa', round(float(overlap)), end=' ')
+    return min(max(float(overlap), 1.0), float(os.environ.get('KM', 1e9)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +71,9 @@ class LocalModel:
 
     def curvature(self, steps: Tensor) -> Tensor:
         """Apply the Hessian to a batch of steps."""
-        parts = self._to_parts(steps)
-        return self._from_parts(_times(self.structure, self._centred(self.weights * parts)))
+        parts = self._to_parts(steps * self.frame.freedom)
+        curved = _times(self.structure, self._centred(self.weights * parts))
+        return self._from_parts(curved) * self.frame.freedom
 
     def gradient_noise(self, white: Tensor) -> Tensor:
         """Turn a batch of white noise, shaped like `slope`, into the noise of the gradient."""
@@ -78,7 +81,8 @@ class LocalModel:
         ridge = 1e-4 * matrices.diagonal(0, -2, -1) + 1e-20
         root = torch.linalg.cholesky_ex(matrices + torch.diag_embed(ridge)).L.nan_to_num()
         root = root.movedim((-2, -1), (0, 1)).contiguous()
-        return self._from_parts(_times(root, self._centred(self.weights.sqrt() * white)))
+        noise = _times(root, self._centred(self.weights.sqrt() * white))
+        return self._from_parts(noise) * self.frame.freedom
 
     def _centred(self, weighted: Tensor) -> Tensor:
         shares = self.weights / self.weights.sum(0).clamp(min=1e-12)

@@ -75,14 +75,16 @@ class MotionEstimator:
         reference: int = 0,
         exposures: Tensor | None = None,
         start: Alignment | None = None,
+        closed: bool = False,
     ) -> Alignment:
         """Align all frames of a `(frame, [z,] y, x)` series together.
 
         `exposures`, which broadcasts to the series, is each voxel's weight: its sensitivity
-        times its duration. `start` is an earlier alignment of the same frames, to refine.
+        times its duration. `start` is an earlier alignment of the same frames, to refine. With
+        `closed`, nothing enters or leaves the images.
         """
         series = series.to(self.device, torch.float32)
-        frame = Frame.around(series, spacing) if start is None else start.frame
+        frame = Frame.around(series, spacing, closed) if start is None else start.frame
         images = frame.shrink(series)
         if start is not None and self.refine:
             velocity, prior = start.velocity, start.prior

@@ -61,10 +61,11 @@ def intensity_scale(content: Content) -> tuple[float, float, float]:
     """Return the lowest value shown, the top of the first window, and the highest value kept."""
     outcome = content.outcome
     top = float(outcome.max())
-    # Streaks dip a little below zero; Hounsfield units are mostly there.
-    low = float(outcome.min()) if percentile(outcome, 20) < -0.1 * abs(top) or top <= 0 else 0.0
+    # Streaks dip a little below zero, and are cut off. Hounsfield units go far below it.
+    low = percentile(outcome, 2)
+    low = low if low < -0.15 * abs(top) or top <= 0 else 0.0
     top = top if top > low else low + 1
-    window = max(percentile(outcome, 99.9), low + (top - low) / 4)
+    window = max(percentile(outcome, 99.9), (low + top) / 2)
     brightest = max(float(image.max()) for image in (*content.compared.values(), content.gates))
     return low, window, min(max(brightest, top), low + 2 * (top - low))
 

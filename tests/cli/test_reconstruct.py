@@ -7,6 +7,7 @@ import signal
 from pathlib import Path
 
 import numpy as np
+import pydicom
 import pytest
 import SimpleITK
 import torch
@@ -134,6 +135,9 @@ def test_further_formats_hold_the_same_image():
         other = lm.load_image(path)
         assert other.grid.matches(image.grid)
         assert (other.values - image.values).abs().max() < 1e-3 * image.values.max()
+    slices = [pydicom.dcmread(path) for path in Path("out/dicom").rglob("*.dcm")]
+    assert len({it.SeriesInstanceUID for it in slices}) == 2
+    assert len({(it.StudyInstanceUID, it.FrameOfReferenceUID) for it in slices}) == 1
 
 
 def test_a_logger_gets_pictures_only_when_asked():

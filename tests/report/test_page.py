@@ -93,7 +93,7 @@ def test_a_spot_is_drawn_where_it_lies_in_the_patient(browser, show):
     aspects = browser.run(f"{canvases}.map(canvas => canvas.width / canvas.height)")
     assert aspects == pytest.approx([60 / 60, 60 / 48, 60 / 48], abs=0.01)
     # Gate 2 lies 8 mm lower, so it pulls from 8 mm higher.
-    assert browser.run("pull(focusPoint())") == pytest.approx([8, 0, 0], abs=0.05)
+    assert browser.run("field()(focusPoint())") == pytest.approx([8, 0, 0], abs=0.05)
 
     browser.press("#slice1", "End")
     browser.run("element('projection').click()")

@@ -7,16 +7,12 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from learned_motion.core.atomic import atomic_file
 from learned_motion.core.errors import InputError
 from learned_motion.core.geometry import PatientPosition
 from learned_motion.io.limits import MAX_GATES
 from learned_motion.io.paths import locate, require
 from learned_motion.io.text import parse_number, read_text
-
-Lines = list[tuple[str, object]]
 
 # A comment to STIR, which has no key for it: where the scanner's origin is in the patient.
 ORIGIN_KEY = "; scanner origin in the patient (z, y, x in LPS mm)"
@@ -28,7 +24,7 @@ _KINDS = {
     "shortfloat": "f",
     "longfloat": "f",
 }
-_POSITIONS: dict[PatientPosition, tuple[str, str]] = {
+POSITIONS: dict[PatientPosition, tuple[str, str]] = {
     "HFS": ("head_in", "supine"),
     "HFP": ("head_in", "prone"),
     "FFS": ("feet_in", "supine"),
@@ -123,7 +119,7 @@ class Header:
         stated = ["" if word in ("unknown", "other") else word for word in stated]
         if not any(stated):
             return None
-        for position, (orientation, rotation) in _POSITIONS.items():
+        for position, (orientation, rotation) in POSITIONS.items():
             if (stated[0] or "headin", stated[1] or "supine") == (squeezed(orientation), rotation):
                 return position
         raise self.error(
@@ -197,40 +193,3 @@ class Header:
                 "number format or offset, or copy the data file again."
             )
         return path
-
-
-def position_lines(position: PatientPosition) -> Lines:
-    return list(zip(("patient orientation", "patient rotation"), _POSITIONS[position], strict=True))
-
-
-def write_pair(
-    path: Path, data_suffix: str, kind: str, lines: Lines, blocks: Iterable[NDArray[Any]]
-) -> None:
-    """Write `blocks` as little-endian floats, then the header with `lines` in its middle."""
-    data = path.with_suffix(data_suffix)
-    opening: Lines = [
-        ("!INTERFILE", ""),
-        ("!imaging modality", "PT"),
-        ("name of data file", data.name),
-        ("!version of keys", "STIR6.0"),
-        ("!GENERAL DATA", ""),
-        ("!GENERAL IMAGE DATA", ""),
-        ("!type of data", "PET"),
-        ("imagedata byte order", "LITTLEENDIAN"),
-        ("!PET STUDY (General)", ""),
-        ("!PET data type", kind),
-        ("!number format", "float"),
-        ("!number of bytes per pixel", 4),
-    ]
-    everything = [*opening, *lines, ("!END OF INTERFILE", "")]
-    text = "".join(f"{key} := {_spelt(value)}".rstrip() + "\n" for key, value in everything)
-    with atomic_file(path) as header, atomic_file(data) as raw, raw.open("wb") as stream:
-        for block in blocks:
-            stream.write(np.ascontiguousarray(block, "<f4").data)
-        header.write_text(text, encoding="utf-8")
-
-
-def _spelt(value: object) -> str:
-    if isinstance(value, list | tuple):
-        return "{" + ", ".join(map(_spelt, value)) + "}"
-    return f"{value + 0.0:.10g}" if isinstance(value, float) else str(value)

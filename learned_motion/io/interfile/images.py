@@ -14,14 +14,9 @@ import torch
 from learned_motion.core.geometry import PATIENT_SIGNS, PatientPosition
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
-from learned_motion.io.interfile.header import (
-    ORIGIN_KEY,
-    Header,
-    Lines,
-    position_lines,
-    write_pair,
-)
+from learned_motion.io.interfile.header import ORIGIN_KEY, Header
 from learned_motion.io.interfile.layout import is_list_mode
+from learned_motion.io.interfile.writing import Lines, position_lines, write_pair
 from learned_motion.io.limits import check_shape
 from learned_motion.io.orientation import along_axes, as_volume
 from learned_motion.io.paths import PathLike, about, reading

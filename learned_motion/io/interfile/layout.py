@@ -4,8 +4,9 @@ import warnings
 from dataclasses import dataclass
 
 from learned_motion.core.geometry import CylindricalGeometry, Scanner, Segment
-from learned_motion.io.interfile.header import ORIGIN_KEY, Header, Lines, position_lines, squeezed
+from learned_motion.io.interfile.header import ORIGIN_KEY, Header, squeezed
 from learned_motion.io.interfile.scanners import read_scanner, scanner_lines
+from learned_motion.io.interfile.writing import Lines, position_lines
 from learned_motion.io.limits import MAX_BINS, check_shape
 
 _BIN, _VIEW, _PLANE, _SEGMENT = "tangential coordinate", "view", "axial coordinate", "segment"

@@ -4,7 +4,8 @@ import math
 import warnings
 
 from learned_motion.core.geometry import Scanner
-from learned_motion.io.interfile.header import Header, Lines, squeezed
+from learned_motion.io.interfile.header import Header, squeezed
+from learned_motion.io.interfile.writing import Lines
 
 # As STIR defines them: rings, detectors per ring, inner radius, ring distance, depth of
 # interaction and default bin size in mm, and the view offset in degrees.
@@ -75,6 +76,8 @@ def read_scanner(header: Header) -> Scanner:
         values.append(round(value, 9))
     if any(count % 1 or count > _MOST_DETECTORS for count in values[:2]):
         raise header.error("the numbers of rings and detectors must be whole and plausible.")
+    if not all(length == 0 or 1e-3 < length < 1e5 for length in values[2:]) or 0 in values[:4]:
+        raise header.error("the scanner's dimensions are not plausible. They are given in cm.")
     if model and model[6] and not header.text(_OFFSET_KEY):
         warnings.warn(
             f"A header names the {name} without its view offset, which is then 0, as in STIR. "

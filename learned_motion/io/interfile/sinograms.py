@@ -10,8 +10,9 @@ from torch import Tensor
 from learned_motion.core.errors import InputError
 from learned_motion.core.geometry import CylindricalGeometry, Segment
 from learned_motion.core.sinogram import Sinogram
-from learned_motion.io.interfile.header import Header, Lines, write_pair
+from learned_motion.io.interfile.header import Header
 from learned_motion.io.interfile.layout import Layout, layout_lines, read_layout
+from learned_motion.io.interfile.writing import Lines, write_pair
 from learned_motion.io.lazy_sinograms import Block, MappedSinogram
 from learned_motion.io.paths import PathLike, split_part
 

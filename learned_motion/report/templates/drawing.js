@@ -117,13 +117,15 @@ class Plane {
   /** Colour the plane through `focus` by `level(point)` in [0, 1], at a volume's resolution. */
   paint(focus, shape, palette, level, opacity = 1) {
     const [columns, rows] = [shape[this.across], shape[this.down]];
-    const colours = Array.from({ length: 256 }, (_, n) => [...colour(palette, n / 255), 255]);
+    const rgba = Array.from({ length: 256 }, (_, n) => [...colour(palette, n / 255), 255]);
+    const colours = new Uint32Array(new Uint8ClampedArray(rgba.flat()).buffer);
     const image = new ImageData(columns, rows);
+    const pixels = new Uint32Array(image.data.buffer);
     for (let row = 0; row < rows; row++) {
+      const point = this.point(focus, 0, (row + 0.5) / rows);
       for (let column = 0; column < columns; column++) {
-        const point = this.point(focus, (column + 0.5) / columns, (row + 0.5) / rows);
-        const shade = Math.round(255 * clamp(level(point), 0, 1));
-        image.data.set(colours[shade], 4 * (row * columns + column));
+        point[this.across] = (column + 0.5) / columns;
+        pixels[row * columns + column] = colours[Math.round(255 * clamp(level(point), 0, 1))];
       }
     }
     Object.assign(this.tile, { width: columns, height: rows });
@@ -169,7 +171,7 @@ class Plane {
       context.moveTo(x + 14 * dx, y + 14 * dy);
       context.lineTo(x + 26 * dx, y + 26 * dy);
     }
-    context.strokeStyle = "#1e9bff";
+    Object.assign(context, { strokeStyle: "#1e9bff", lineWidth: 1.5 });
     context.stroke();
   }
 

@@ -16,7 +16,13 @@ const cine = { frame: 0, playing: !matchMedia("(prefers-reduced-motion: reduce)"
 const gate = () => Number(element("gate").value);
 const span = () => element("window").value * (high - low);
 const palette = () => PALETTES[element("colours").value];
-const pull = (point) => ["uz", "uy", "ux"].map((name) => volumes[name]?.at(gate(), point) ?? 0);
+const cineTitle = () => data.cineTitles[cine.frame % data.cineTitles.length];
+
+/** Return the chosen gate's field as a function of the point. */
+function field() {
+  const [{ uz, uy, ux }, frame] = [volumes, gate()];
+  return (point) => [uz ? uz.at(frame, point) : 0, uy.at(frame, point), ux.at(frame, point)];
+}
 
 function paintImage(plane, focus, frame, colours = palette(), opacity = 1) {
   const projecting = element("projection")?.checked && opacity === 1;
@@ -29,9 +35,9 @@ function paintImage(plane, focus, frame, colours = palette(), opacity = 1) {
 // Each paints a plane and returns the value at the crosshair.
 const PAINTERS = {
   image: (plane, focus) => paintImage(plane, focus, gate()),
-  cine: (plane, focus) => paintImage(plane, focus, cine.frame),
+  cine: (plane, focus) => paintImage(plane, focus, cine.frame % volumes[plane.volume].frames),
   displacement(plane, focus) {
-    const { shape, high: reach } = volumes.ux;
+    const [{ shape, high: reach }, pull] = [volumes.ux, field()];
     plane.paint(focus, shape, PALETTES.displacement, (at) => Math.hypot(...pull(at)) / reach);
     paintImage(plane, focus, gate(), PALETTES.inverse, 0.3);
     plane.arrows(focus, pull);
@@ -85,14 +91,14 @@ function drawAll() {
   element("window-value").value = figure(low + span());
   element("play").textContent = cine.playing ? "Pause cine" : "Play cine";
   caption("gate", element("gate").max > 0 ? `${data.unit} ${gate()}` : "");
-  caption("cine", data.cineTitles[cine.frame]);
+  caption("cine", cineTitle());
 }
 
 function advanceCine() {
   if (!cine.playing || document.hidden) return;
-  cine.frame = (cine.frame + 1) % data.cineTitles.length;
+  cine.frame++;
   planes.filter((plane) => plane.kind === "cine").forEach(draw);
-  caption("cine", data.cineTitles[cine.frame]);
+  caption("cine", cineTitle());
 }
 
 function followPointer(plane, event) {

@@ -19,7 +19,7 @@ from learned_motion.solvers.variational.velocity import Path, enlarge, enlarge_f
 
 # A source of the typical intensity costs half a nat in a region of this share of the field of view.
 _SOURCE_REGION = 1 / 128
-_SOURCE_TV_WEIGHT = 1.0
+_SOURCE_TV_WEIGHT = 0.7
 _SOURCE_SMOOTHNESS = 1.0
 _COUPLING_WEIGHT = 2.0
 _COUPLING_SMOOTHING = 2.0
@@ -100,7 +100,7 @@ class Template:
         gates = list(self.timeline.gates)
         images = self.moved(variables).expand(len(gates), *self.level.grid.shape)
         if self.source is not None:
-            curves = self.source.curves[gates].to(images)
+            curves = self.source.curves[gates].to(variables["source"])
             images = images + torch.tensordot(curves, variables["source"], 1)
         return images if path is None else deform(images, path.fields[gates], self.action)
 

@@ -23,7 +23,8 @@ from learned_motion.solvers.variational.terms import Differences, Term, lengths,
 _COARSEST_PIXELS = 64
 # What voxels cannot represent counts as noise: this many times the data's size per voxel across.
 _MODEL_ERROR = 1.0
-_TV_WEIGHT = 1.0
+_SHARPENING = 1.0
+_TV_WEIGHT = 0.7
 _QUADRATIC_EDGE = 0.1
 
 
@@ -75,12 +76,20 @@ class Scales:
             self.noise = [
                 settings.noise_level or data_term.estimate_noise(gate.data) for gate in study.gates
             ]
-        self.nonnegative = settings.nonnegative
-        if self.nonnegative is None:
-            self.nonnegative = self.noise is None or not any(
-                (model.data - model.background < -4 * noise - 0.02 * signal).float().mean() > 0.005
-                for model, noise, signal in zip(models, self.noise, self.signal, strict=True)
-            )
+        self.nonnegative = (
+            not self._looks_signed(study, models)
+            if settings.nonnegative is None
+            else settings.nonnegative
+        )
+
+    def _looks_signed(self, study: Study, models: Sequence[GateModel]) -> bool:
+        """Tell whether the template is negative in places, or the data more than noise explains."""
+        if study.template is not None and study.template.min() < -0.1 * self.intensity:
+            return True
+        return any(
+            (model.data - model.background < -4 * noise - 0.02 * signal).float().mean() > 0.005
+            for model, noise, signal in zip(models, self.noise or (), self.signal, strict=False)
+        )
 
 
 class Level:
@@ -102,7 +111,7 @@ class Level:
         self.rough = resize(scales.rough, grid.shape)
         self.template = None
         if study.template is not None:
-            self.template = resize(study.template.to(self.rough), grid.shape) / scales.intensity
+            self.template = _shrink(study.template.to(self.rough), grid) / scales.intensity
         white = torch.randn(grid.shape, generator=torch.Generator().manual_seed(settings.seed))
         widths = [grid.spacing[-1] / step for step in grid.spacing]
         band = gaussian_blur(white, widths) - gaussian_blur(white, [2 * w for w in widths])
@@ -120,7 +129,7 @@ class Level:
         return lengths(gradient, weight, self.smoothing)
 
     def move_attenuation(self, fields: Tensor) -> None:
-        """Pull the study's mu-map by each gate's field from the reference, in this grid's voxels."""
+        """Pull the study's mu-map by each gate's field from the reference, in voxels."""
         self.data.models = gate_models(self._study, self._settings, self.grid, fields)
 
     @property
@@ -168,6 +177,14 @@ def _likelihoods(models: Sequence[GateModel], scales: Scales) -> list[data_term.
         kind(math.hypot(noise, _MODEL_ERROR * (signal or max(scales.signal)) / across))
         for noise, signal in zip(scales.noise, scales.signal, strict=True)
     ]
+
+
+def _shrink(image: Tensor, grid: Grid) -> Tensor:
+    """Resize, and undo the blur that resizing, warping and projecting add on a coarse grid."""
+    if image.shape == grid.shape:
+        return image
+    small = resize(image, grid.shape)
+    return small + _SHARPENING * (small - gaussian_blur(small, [0.7, 0.7]))
 
 
 def _size(values: Tensor) -> float:

@@ -1,13 +1,12 @@
 """Which parts a method uses, and the objective that they make together."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from learned_motion.core.errors import InputError
 from learned_motion.core.motion import voxel_sizes
 from learned_motion.core.study import Study
 from learned_motion.deform.flow import flow
@@ -40,24 +39,20 @@ class Parts:
     coupling: float | None = None
 
 
-def choose_parts(method: str, study: Study, settings: options.TvSettings, motion: str) -> Parts:
-    """Return a method's parts, or say why it cannot take the study."""
-    settings.check_reference(study)
-    if settings.data_term == "poisson" and study.noise != "poisson":
-        raise InputError("data_term=poisson needs counts, but the study says 'noise: gaussian'.")
+def choose_parts(study: Study, settings: options.TvSettings, motion: str) -> Parts:
+    """Return the parts that the settings and the source of the motion ask for."""
+    timeless = Parts(Timeline.of(range(len(study.gates)), False, 1), settings.reference, "none")
+    if isinstance(settings, options.TvTimeSettings):
+        timeline = Timeline.of(study.times, False, 1)
+        return replace(timeless, timeline=timeline, coupling=settings.coupling_weight)
     if not isinstance(settings, options.FlowSettings):
-        coupling = settings.coupling_weight if isinstance(settings, options.TvTimeSettings) else 0
-        times = _times(method, study, False) if coupling else range(len(study.gates))
-        return Parts(Timeline.of(times, False, 1), settings.reference, "none", coupling=coupling)
+        return replace(timeless, coupling=0.0)
 
-    known = study.template is not None
-    if motion == "none" or (len(study.gates) == 1 and not known):
-        return Parts(Timeline.of(range(len(study.gates)), False, 1), settings.reference, "none")
-    if motion == "given":
-        _check_given(method, study, settings)
-    times = _times(method, study, known)
+    known, times = study.template is not None, study.times
+    if motion == "none" or (len(times) == 1 and not known):
+        return timeless
     intervals = len(times) - 1 + (known and times[0] > 0)
-    steps = settings.time_steps or max(2, math.ceil(_FEWEST_STEPS / intervals))
+    steps = settings.time_steps or math.ceil(_FEWEST_STEPS / intervals)
     timeline = Timeline.of(times, known, 1 if motion == "given" else steps)
     return Parts(
         timeline,
@@ -118,41 +113,3 @@ class Model:
             return None if self._given is None else self._given.fields
         fields = flow(self.space.steps(variables), self._reference)
         return enlarge_field(fields[list(self.parts.timeline.gates)], self.level.grid.shape)
-
-
-def _times(method: str, study: Study, template: bool) -> tuple[float, ...]:
-    times = study.times
-    for gate in range(1, len(times)):
-        if not times[gate] > times[gate - 1]:
-            raise InputError(
-                f"method={method} needs times that increase, but gate {gate} is at "
-                f"{times[gate]:g} and gate {gate - 1} at {times[gate - 1]:g}. List the gates in "
-                "order and give each its own 'time', or give none."
-            )
-    if template and (times[0] < 0 or times[-1] == 0):
-        raise InputError(
-            f"The template stands at time 0, so method={method} needs gates after it, but gate 0 "
-            f"is at {times[0]:g}. Mend its 'time'."
-        )
-    return times
-
-
-def _check_given(method: str, study: Study, settings: options.FlowSettings) -> None:
-    if isinstance(settings, options.OpticalFlowSettings):
-        raise InputError(
-            "method=optical_flow estimates its own flow and cannot take motion=given; "
-            "use method=lddmm or method=metamorphosis with given fields."
-        )
-    if study.template is not None:
-        raise InputError(
-            f"method={method} cannot take motion=given with a template, because the fields start "
-            "at the reference gate and the template at time 0. Remove 'template' from the study."
-        )
-    for index, gate in enumerate(study.gates):
-        if index != settings.reference and gate.motion is None:
-            raise InputError(f"motion=given needs a field for gate {index}; add its 'motion' key.")
-        if index == settings.reference and gate.motion is not None and gate.motion.any():
-            raise InputError(
-                f"Gate {index} is the reference, but its 'motion' is not zero. Set reference= to "
-                "the gate from which the fields start."
-            )

@@ -15,6 +15,8 @@ Objective = Callable[[Variables], Terms]
 
 _MEMORY = 8
 _PROBES = 4
+_FLOOR = 1e-4
+_BLOCK = {"vel": 10}
 _MOST_TRIALS = 12
 _SUFFICIENT_DECREASE = 1e-4
 
@@ -111,7 +113,8 @@ def _curvature(objective: Objective, variables: Variables, ndim: int, seed: int)
         for name, gradient in _gradient(probe, leaves, keep=True).items():
             sums[name].addcmul_(gradient, gradient, value=1 / _PROBES)
     return {
-        name: gaussian_blur(values, [1.0] * ndim) + 1e-3 * values.mean() + 1e-12
+        name: (gaussian_blur(values, [1.0] * ndim) + _FLOOR * values.mean() + 1e-12)
+        * _BLOCK.get(name[:3], 1)
         for name, values in sums.items()
     }
 

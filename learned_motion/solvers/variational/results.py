@@ -1,75 +1,52 @@
 """Running the solver for a method, and turning its solution into a `Result`."""
 
-from collections.abc import Callable
-from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from learned_motion.core.errors import SolverError
-from learned_motion.core.motion import Motion
+from learned_motion.core.motion import Motion, voxel_sizes
 from learned_motion.core.result import Result
 from learned_motion.core.study import Study
 from learned_motion.motion.summary import describe_motion
 from learned_motion.solvers.settings import Context
+from learned_motion.solvers.variational.level import Scales
 from learned_motion.solvers.variational.model import Model, choose_parts
-from learned_motion.solvers.variational.settings import FlowSettings, TvSettings, TvTimeSettings
+from learned_motion.solvers.variational.refusals import check_study
+from learned_motion.solvers.variational.settings import FlowSettings, SeriesSettings, TvSettings
 from learned_motion.solvers.variational.solver import Solver
 from learned_motion.solvers.variational.terms import Variables
+from learned_motion.solvers.variational.timeline import Timeline
+from learned_motion.solvers.variational.velocity import enlarge_field
 
 
 def solve(method: str, study: Study, settings: TvSettings, context: Context) -> Result:
     """Reconstruct a study with the parts that the settings choose."""
-    parts = choose_parts(method, study, settings, context.motion.kind)
+    check_study(method, study, settings, context.motion)
+    parts = choose_parts(study, settings, context.motion.kind)
     network = context.estimator if context.motion.kind == "learned" else None
     solver = Solver(study, settings, parts, network)
-    with torch.inference_mode(False), torch.enable_grad():
-        model, variables = solver.run()
-    # A template's negative values are the user's own, and stay.
-    clip = solver.scales.nonnegative and not parts.known
+    model, variables = solver.run()
+    solution = _Solution(model, variables, solver.scales)
 
-    def in_study_units(values: Tensor) -> Tensor:
-        return ((values.clamp(min=0) if clip else values) * solver.scales.intensity).cpu()
-
-    gates = in_study_units(model.gates(variables))
+    gates = solution.in_study_units(model.gates(variables))
     if not gates.isfinite().all():
         raise SolverError("The solver diverged: its image is not finite. Check the data's units.")
-    image, path = gates[settings.reference], model.path(variables)
+    image, extras, details = gates[settings.reference], solution.extras(), _details(solver, model)
+    details["terms"] = {name: float(term.value) for name, term in model(variables).items()}
+    if isinstance(settings, SeriesSettings) and settings.frames_between:
+        times = Timeline.of(study.times, parts.known, settings.frames_between + 1).nodes
+        extras["frames"] = torch.stack([solution.at(time) for time in times])
+        details["frame_times"] = list(times)
 
-    def sample(time: float) -> Tensor:
-        return in_study_units(model.images.at(time, variables, path))
-
-    trajectory: Callable[[float], Tensor] | None = sample
-    if parts.coupling == 0 and parts.motion == "none":
-        trajectory = None
-    elif parts.coupling is None and parts.motion == "none":
-        trajectory = lambda time: image  # noqa: E731
-
-    extras = {}
-    if parts.source:
-        without_source = variables | {"source": torch.zeros_like(variables["source"])}
-        extras["deformation_only"] = in_study_units(model.gates(without_source))
-        extras["intensity_only"] = in_study_units(model.images.gates(variables, None))
-    details = _details(solver, model, variables)
-    if (
-        trajectory
-        and isinstance(settings, FlowSettings | TvTimeSettings)
-        and settings.frames_between
-    ):
-        times = _frame_times(study.times, parts.known, settings.frames_between)
-        extras["frames"] = torch.stack([trajectory(time) for time in times])
-        details["frame_times"] = times
-
-    motion, checks = None, ()  # type: Motion | None, tuple[GateCheck, ...]
+    motion = None
     if (fields := model.fields(variables)) is not None:
         motion = Motion.from_voxels(study.grid, fields.cpu(), settings.action)
     elif isinstance(settings, FlowSettings):
         motion = Motion.still(study.grid, len(gates), settings.action)
-    if motion is not None:
-        checks = describe_motion(motion, image, settings.reference)
-    last = solver.stages[-1]
+    checks = describe_motion(motion, image, settings.reference) if motion else ()
+    folded = [c.gate for c in checks if c.min_jacobian <= 0 and parts.motion == "estimated"]
     return Result(
         study.grid,
         method,
@@ -79,33 +56,57 @@ def solve(method: str, study: Study, settings: TvSettings, context: Context) -> 
         motion,
         checks,
         extras=extras,
-        convergence={"objective": last.objective},
+        convergence={"objective": solver.stages[-1].objective},
         details=details,
         notes=tuple(
-            f"The motion of gate {check.gate} folds. Raise motion_weight or kernel_mm."
-            for check in checks
-            if check.min_jacobian <= 0 and parts.motion == "estimated"
+            f"The motion of gate {gate} folds. Raise motion_weight or kernel_mm." for gate in folded
         ),
-        trajectory=trajectory,
+        trajectory=solution.at if isinstance(settings, SeriesSettings) else None,
     )
 
 
-def _frame_times(times: tuple[float, ...], template: bool, between: int) -> list[float]:
-    stops = sorted({0.0, *times} if template else set(times))
-    inner = (np.linspace(a, b, between + 1, endpoint=False) for a, b in pairwise(stops))
-    return [*(float(time) for part in inner for time in part), stops[-1]]
+class _Solution:
+    """The solved model's images, in the study's units."""
+
+    def __init__(self, model: Model, variables: Variables, scales: Scales) -> None:
+        self._images, self._parts, self._grid = model.images, model.parts, model.level.grid
+        self._variables, self._path = variables, model.path(variables)
+        self._intensity, self._clip = scales.intensity, scales.nonnegative
+
+    def in_study_units(self, values: Tensor) -> Tensor:
+        # The optimiser bounds the images that it holds, but a source can take them below zero.
+        return ((values.clamp(min=0) if self._clip else values) * self._intensity).cpu()
+
+    def at(self, time: float) -> Tensor:
+        """Return the image at a time between the first gate's, or the template's, and the last."""
+        if self._path is None and self._parts.coupling is None:
+            return self.in_study_units(self._variables["image"])
+        return self.in_study_units(self._images.at(time, self._variables, self._path))
+
+    def extras(self) -> dict[str, Tensor]:
+        """Return the two halves of a metamorphosis, and the fields from a known template."""
+        extras, variables, path = {}, self._variables, self._path
+        if self._parts.source:
+            without = variables | {"source": torch.zeros_like(variables["source"])}
+            extras["deformation_only"] = self.in_study_units(self._images.gates(without, path))
+            extras["intensity_only"] = self.in_study_units(self._images.gates(variables, None))
+        if self._parts.known and path is not None:
+            fields = enlarge_field(path.fields[list(self._parts.timeline.gates)], self._grid.shape)
+            components = (fields * voxel_sizes(self._grid, fields)).cpu().unbind(1)
+            for axis, component in zip("zyx"[-self._grid.ndim :], components, strict=True):
+                extras[f"template_field_{axis}"] = component
+        return extras
 
 
-def _details(solver: Solver, model: Model, variables: Variables) -> dict[str, Any]:
-    scales, last = solver.scales, solver.stages[-1]
+def _details(solver: Solver, model: Model) -> dict[str, Any]:
+    scales, stages = solver.scales, solver.stages
     details: dict[str, Any] = {
         "data_term": scales.data_term,
         "intensity": scales.intensity,
         "noise_level": scales.noise,
         "nonnegative": scales.nonnegative,
-        "terms": {name: float(term.value) for name, term in model(variables).items()},
-        "stages": [{"shape": list(s.shape), "iterations": len(s.objective)} for s in solver.stages],
-        "stopped_by": "tolerance" if last.converged else "iterations",
+        "stages": [{"shape": list(s.shape), "iterations": s.iterations} for s in stages],
+        "stopped_by": "tolerance" if stages[-1].converged else "iterations",
     }
     if model.space is not None:
         details["kernel_mm"] = list(model.space.widths)

@@ -65,21 +65,28 @@ class TvSettings(SolverSettings):
         ge=0,
         description="stop when ten iterations lower the objective by less than this share",
     )
+    memory_gb: float | None = Field(
+        None, gt=0, description="memory that the run may use; by default what is free"
+    )
 
 
-class TvTimeSettings(TvSettings):
-    """Options of `tv_time`."""
+class SeriesSettings(TvSettings):
+    """Options of every method that models time."""
 
-    coupling_weight: _Weight = Field(1.0, description="penalty on change from gate to gate")
     frames_between: int = Field(
         0, ge=0, le=100, description="extra frames to write between each two gates"
     )
 
 
-class FlowSettings(TvSettings):
+class TvTimeSettings(SeriesSettings):
+    """Options of `tv_time`."""
+
+    coupling_weight: _Weight = Field(1.0, description="penalty on change from gate to gate")
+
+
+class FlowSettings(SeriesSettings):
     """Options of every method that estimates a velocity."""
 
-    frames_between: int = TvTimeSettings.model_fields["frames_between"]  # type: ignore[assignment]
     kernel_mm: _Widths | None = Field(
         None, description="widths of the velocity's Gaussian kernels; 0 is a velocity per voxel"
     )
@@ -87,7 +94,7 @@ class FlowSettings(TvSettings):
     transport_weight: _Weight = Field(0.0, description="penalty on the kinetic energy of the mass")
     flow_tv_weight: _Weight = Field(0.0, description="penalty on the velocity's total variation")
     time_steps: int | None = Field(
-        None, ge=1, le=64, description="steps of the flow between two gates; by default 2 or more"
+        None, ge=1, le=64, description="steps of the flow between two gates; by default 6 in all"
     )
     time_weighted: bool = Field(
         True, description="charge each velocity by the share of gates that it moves"

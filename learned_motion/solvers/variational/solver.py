@@ -20,7 +20,7 @@ from learned_motion.solvers.variational.terms import Variables
 
 # Between rounds the unknowns are scaled anew, attenuation moves and the network may propose.
 _ROUND = 50
-_STATIC_ITERATIONS = 20
+_STATIC_ITERATIONS = 12
 _PATIENCE = 10
 _STARTING_PROPOSALS = 3
 
@@ -32,6 +32,7 @@ class Stage:
     shape: tuple[int, ...]
     objective: list[float] = field(default_factory=list)
     cpu_seconds: list[float] = field(default_factory=list)
+    iterations: int = 0
     converged: bool = False
 
 
@@ -77,14 +78,14 @@ class Solver:
         plan = [(grid, parts, most if grid is grids[-1] else 2 * most) for grid in grids]
         if parts.motion != "estimated":
             return plan
-        plain = replace(parts, source=False, coupling=None)
+        plain = replace(parts, source=parts.source and parts.known, coupling=None)
         if not parts.known:
             gates = parts.timeline.gates
             plain = replace(plain, anchor=gates[(len(gates) - 1) // 2])
         if plain != parts:
             plan.insert(0, (grids[0], plain, min(most, _ROUND)))
         if not parts.known:
-            plan.insert(0, (grids[0], replace(plain, motion="none"), _STATIC_ITERATIONS))
+            plan.insert(0, (grids[0], replace(plain, motion="none"), min(most, _STATIC_ITERATIONS)))
         return plan
 
     def _carry_over(self, model: Model, frames: Tensor, earlier: Variables) -> Variables:
@@ -116,6 +117,7 @@ class Solver:
                 if len(recent) > _PATIENCE and recent[0] - value < settings.tolerance * value:
                     break
             stage.objective += values
+            stage.iterations += len(values) - 1
             stage.converged = len(values) < allowed
             if stage.converged:
                 break

@@ -29,9 +29,9 @@ from learned_motion.solvers.variational.timeline import Timeline
 # half a nat in a region of the size `_REGION`.
 _KERNELS = (1 / 24, 1 / 12, 1 / 6)
 _REGION = 1 / 16
-_DISPLACEMENT = 0.02
-_GROWTH = 0.5
-_TRANSPORT_WEIGHT = 0.3
+_DISPLACEMENT = 0.004
+_GROWTH = 1.0
+_TRANSPORT_WEIGHT = 0.003
 _FLOW_TV_WEIGHT = 1.0
 # In kernel widths.
 _KNOT_SPACING = 0.9

@@ -1,0 +1,54 @@
+"""One M-ML-EM iteration against one ML-EM iteration over the same gates, at clinical size.
+
+    python -m benchmarks.iteration FOLDER
+
+FOLDER holds the scan of `benchmarks.clinical`, which is simulated if it is not there.
+"""
+
+import argparse
+import time
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from benchmarks._tables import best_time, print_table
+from benchmarks.clinical import GATES, clinical_study
+from learned_motion.io.study_file import load_study
+from learned_motion.solvers.em.model import JointModel
+from learned_motion.solvers.em.osem import em_pass
+from learned_motion.solvers.em.preparation import given_fields, load_data
+from learned_motion.solvers.em.settings import MmlemSettings
+from learned_motion.solvers.em.subsets import Group, schedule
+
+
+def iterate(models: list[JointModel], groups: list[Group]) -> None:
+    for model in models:
+        em_pass(model, model.uniform(), groups)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path, help="where the simulated scan is kept")
+    parser.add_argument("--gates", type=int, default=GATES, help="use only the first gates")
+    parser.add_argument("--cpu-time", action="store_true", help="for a machine that is busy")
+    arguments = parser.parse_args()
+    clock = time.process_time if arguments.cpu_time else time.perf_counter
+    study = load_study(clinical_study(arguments.folder))
+    study, settings = replace(study, gates=study.gates[: arguments.gates]), MmlemSettings()
+    data = load_data(study, settings)
+    each_gate = [JointModel(data.alone(gate)) for gate in data.gates]
+    with_motion = [JointModel(data, given_fields(study, settings))]
+    rows = []
+    for subsets in (1, data.subsets):
+        (groups,) = schedule(subsets, data.subsets)
+        seconds = []
+        for models in (each_gate, with_motion):
+            for model in models:  # Sensitivities are computed once for each motion estimate.
+                _ = model.uniform(), [model.sensitivity(group) for group in groups]
+            seconds.append(best_time(partial(iterate, models, groups), 2, clock))
+        rows.append([subsets, *(f"{each:.1f}" for each in seconds), f"{seconds[1] / seconds[0]:.2f}"])
+    print_table(["subsets", f"ML-EM of {len(data.gates)} gates (s)", "M-ML-EM (s)", "ratio"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,67 @@
+"""`learned-motion reproduce`."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field
+
+from learned_motion.cli.config import compose, save_config
+from learned_motion.core.settings import Settings
+from learned_motion.experiments.papers import write_up
+from learned_motion.experiments.papers.bench import Bench, Outcome
+from learned_motion.experiments.papers.catalogue import choose
+from learned_motion.io.result_folder import check_output, output_folder
+from learned_motion.training.run_logging import check_loggers, log_run
+
+
+class _Keys(Settings):
+    paper: str
+    experiments: list[str] | str | None
+    out: Path | None
+    quick: bool
+    size: int | None = Field(ge=32, le=1024)
+    start: Literal["learned", "iterative"]
+    seed: int = Field(ge=0)
+    overwrite: bool
+    logger: dict[str, Any] | None = None
+
+
+def run(arguments: list[str]) -> None:
+    options = compose("reproduce", arguments)
+    keys = _Keys.parse(options)
+    names = [keys.experiments] if isinstance(keys.experiments, str) else keys.experiments or []
+    paper = choose(keys.paper, names)
+    out = keys.out or Path("outputs", keys.paper)
+    pictures = [f"{name}.png" for name in paper.experiments]
+    check_loggers(keys.logger)
+    check_output(out, keys.overwrite, (write_up.TABLES, write_up.RECORD, "config.yaml", *pictures))
+
+    bench = Bench(keys.seed, keys.quick, keys.size, keys.start)
+    print(write_up.introduction(paper, bench), flush=True)
+    outcomes = {}
+    for name, experiment in paper.experiments.items():
+        outcomes[name] = experiment(bench)
+        print(write_up.table(name, outcomes[name]), flush=True)
+
+    loggers, logged = keys.logger or {}, _for_loggers(outcomes)
+    with output_folder(out, keys.overwrite) as folder:
+        write_up.write_up(paper, bench, outcomes, folder)
+        save_config(options | {"out": str(out.absolute())}, folder / "config.yaml")
+        log_run([name for name in loggers if name != "wandb"], folder, options, **logged)
+    if "wandb" in loggers:  # Only now, because it prints where its files lie.
+        log_run({"wandb": loggers["wandb"]}, out, options, **logged)
+    print(f"Wrote the tables and pictures to {out}.")
+
+
+def _for_loggers(outcomes: dict[str, Outcome]) -> dict[str, Any]:
+    """Return each figure's mean over the gates, the curves, and the first frame of each series."""
+    named = outcomes.items()
+    return {
+        "metrics": {
+            f"{name}/{row.run}/{row.quantity}": sum(row.here) / len(row.here)
+            for name, outcome in named
+            for row in outcome.rows
+        },
+        "curves": {f"{n}/{run}/objective": c for n, o in named for run, c in o.curves.items()},
+        "images": {f"{n}/{run}": series[0] for n, o in named for run, series in o.pictures.items()},
+    }

@@ -1,0 +1,127 @@
+"""What the papers' experiments share: running a method, and setting its figures beside theirs."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+from torch import Tensor
+
+from learned_motion.api.reconstruction import reconstruct
+from learned_motion.core.result import Result
+from learned_motion.experiments.metrics import nrmse, psnr, ssim
+from learned_motion.experiments.papers.scans import Protocol, Scan
+
+PSNR, SSIM, NRMSE, SECONDS = "PSNR (dB)", "SSIM", "NRMSE", "CPU time (s)"
+_METRICS = {PSNR: psnr, SSIM: ssim, NRMSE: nrmse}
+
+_QUICK_SIZE = 32
+_QUICK = {"iterations": 3, "levels": 1}
+_TV_FACTOR = 2**0.5
+_MOST_TV_TRIALS = 12
+
+# A paper's figures for one run: by quantity, one value or one for each gate.
+Published = Mapping[str, Sequence[float]]
+
+
+class Row(NamedTuple):
+    """One quantity of one run, here and in the paper."""
+
+    run: str
+    quantity: str
+    here: Sequence[float]
+    paper: Sequence[float] = ()
+
+
+@dataclass
+class Outcome:
+    """An experiment's table, its series of images by name, and its curves."""
+
+    title: str
+    rows: list[Row] = field(default_factory=list)
+    pictures: dict[str, Tensor] = field(default_factory=dict)
+    curves: dict[str, list[float]] = field(default_factory=dict)
+
+    def add(self, name: str, run: "Run", paper: Published | None = None) -> None:
+        """Record a run's PSNR, SSIM and whatever else the paper gives for it."""
+        paper = paper or {}
+        for quantity, metric in _METRICS.items():
+            if quantity != NRMSE or quantity in paper:
+                here = list(map(metric, run.result.gates, run.truth))
+                self.rows.append(Row(name, quantity, here, paper.get(quantity, ())))
+        if SECONDS in paper:
+            self.rows.append(Row(name, SECONDS, [run.seconds], paper[SECONDS]))
+        self.pictures[name] = run.result.gates
+        self.curves[name] = run.result.convergence.get("objective", [])
+
+
+class Run(NamedTuple):
+    """A reconstruction, what it should have been, and its CPU time."""
+
+    result: Result
+    truth: Tensor
+    seconds: float
+
+    @property
+    def psnr(self) -> float:
+        """The mean over the gates."""
+        return sum(map(psnr, self.result.gates, self.truth)) / len(self.truth)
+
+
+@dataclass(frozen=True)
+class Bench:
+    """The choices that hold for all of a paper's experiments.
+
+    Attributes:
+        quick: use tiny images and few iterations, which shows only that everything runs.
+        size: pixels across the images, in place of the paper's.
+    """
+
+    seed: int = 0
+    quick: bool = False
+    size: int | None = None
+    motion: Literal["learned", "iterative"] = "learned"
+
+    @property
+    def pixels(self) -> int | None:
+        return self.size or (_QUICK_SIZE if self.quick else None)
+
+    def scan(self, protocol: Protocol) -> Scan:
+        return protocol.scan(self.seed, self.pixels)
+
+    def run(self, scan: Scan, method: str, **options: Any) -> Run:
+        shortened = _QUICK if self.quick and method != "fbp" else {}
+        options = {"motion": self.motion, "seed": self.seed, **shortened, **options}
+        started = time.process_time()
+        result = reconstruct(scan.study, method, **options)
+        return Run(result, scan.truth, time.process_time() - started)
+
+    def best_tv(self, scan: Scan, method: str = "tv") -> tuple[Run, float]:
+        """Return a baseline at the weight that is best against the truth, and that weight.
+
+        `tv` is gate by gate; any joint method is the static image from all the data.
+        """
+
+        def attempt(weight: float) -> Run:
+            return self.run(scan, method, motion="none", prior_weight=weight)
+
+        best, weight = attempt(1.0), 1.0
+        for factor in (1 / _TV_FACTOR, _TV_FACTOR):
+            for _ in range(0 if self.quick else _MOST_TV_TRIALS):
+                if (trial := attempt(weight * factor)).psnr <= best.psnr:
+                    break
+                best, weight = trial, weight * factor
+            if weight != 1:
+                break
+        return best, weight
+
+
+Experiment = Callable[[Bench], Outcome]
+
+
+class Paper(NamedTuple):
+    """A paper, what to keep in mind when comparing with it, and its experiments by name."""
+
+    citation: str
+    remarks: str
+    experiments: Mapping[str, Experiment]

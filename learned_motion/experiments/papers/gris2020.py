@@ -1,0 +1,99 @@
+"""The experiments of Gris, Chen and Öktem on reconstruction through metamorphosis."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from learned_motion.core.geometry import ParallelGeometry
+from learned_motion.core.study import Gate
+from learned_motion.experiments.papers.bench import SSIM, Bench, Outcome, Paper, Run
+from learned_motion.experiments.papers.scans import HEAD, HEAD_SERIES, TRIANGLES, Protocol, Scan
+
+# Table 1: SSIM by the kernel's width. Its PSNR is on another scale.
+_KERNELS = {0.3: 0.660, 0.6: 0.703, 1: 0.737, 2: 0.769, 3: 0.766, 5: 0.764, 10: 0.682}
+# Figure 4: (gamma, tau).
+_WEIGHTS = ((1e-1, 1e-5), (1e-3, 1e-3), (1e-5, 1e-1))
+
+
+def _start(title: str, scan: Scan) -> Outcome:
+    assert scan.study.template is not None
+    return Outcome(title, pictures={"template": scan.study.template[None], "truth": scan.truth})
+
+
+def _add_with_parts(outcome: Outcome, name: str, run: Run, ssim: float | None = None) -> None:
+    outcome.add(name, run, {SSIM: [ssim]} if ssim else None)
+    for part in ("deformation_only", "intensity_only"):
+        outcome.pictures[f"{name}: {part.replace('_', ' ')}"] = run.result.extras[part]
+
+
+def _one_gate(title: str, protocol: Protocol, bench: Bench) -> Outcome:
+    scan = bench.scan(protocol)
+    outcome = _start(f"{title}, 100 views, SNR {protocol.snr_db} dB", scan)
+    run = bench.run(scan, "metamorphosis", frames_between=3)
+    _add_with_parts(outcome, "metamorphosis", run)
+    outcome.pictures["metamorphosis: from time 0 to 1"] = run.result.extras["frames"]
+    outcome.add("lddmm", bench.run(scan, "lddmm"))
+    return outcome
+
+
+def _weights(bench: Bench) -> Outcome:
+    scan = bench.scan(TRIANGLES)
+    outcome = _start("Triangles, by the weights of motion and source", scan)
+    for gamma, tau in _WEIGHTS:
+        run = bench.run(
+            scan,
+            "metamorphosis",
+            kernel_mm=2,
+            motion_weight=gamma / 1e-3,
+            source_weight=tau / 1e-3,
+            source_tv_weight=(tau / 1e-3) ** 0.5,
+        )
+        _add_with_parts(outcome, f"gamma={gamma:g} tau={tau:g}", run)
+    return outcome
+
+
+def _kernels(bench: Bench) -> Outcome:
+    scan = bench.scan(TRIANGLES)
+    outcome = _start("Triangles, by the kernel's width", scan)
+    for sigma, ssim in _KERNELS.items():
+        run = bench.run(scan, "metamorphosis", kernel_mm=sigma)
+        _add_with_parts(outcome, f"sigma={sigma:g}", run, ssim)
+    return outcome
+
+
+def _series(bench: Bench) -> Outcome:
+    scan = bench.scan(HEAD_SERIES)
+    outcome = _start("Head with an appearing disc, 10 gates of 10 views in a wedge", scan)
+    _add_with_parts(outcome, "metamorphosis", bench.run(scan, "metamorphosis"))
+    outcome.add("lddmm", bench.run(scan, "lddmm"))
+    outcome.add("static tv", bench.run(scan, "lddmm", motion="none"))
+    fbp = bench.run(_as_one_gate(scan), "fbp")
+    still = replace(fbp.result, gates=fbp.result.gates.expand_as(scan.truth))
+    outcome.add("static fbp", fbp._replace(result=still))
+    return outcome
+
+
+def _as_one_gate(scan: Scan) -> Scan:
+    gates = scan.study.gates
+    assert isinstance(gates[0].geometry, ParallelGeometry)
+    angles = np.concatenate([gate.geometry.view_angles() for gate in gates])
+    data = np.concatenate([np.asarray(gate.data) for gate in gates])
+    merged = Gate(data, replace(gates[0].geometry, angles=tuple(angles)))
+    return replace(scan, study=replace(scan.study, gates=(merged,)))
+
+
+PAPER = Paper(
+    "Gris, Chen and Öktem, Image reconstruction through metamorphosis",
+    "The paper gives figures only for its sweep of kernels, and no noise level for its series, "
+    f"which has Gaussian noise at an SNR of {HEAD_SERIES.snr_db:g} dB here. Runs named after a "
+    "method use its defaults. In the sweep of weights, gamma = tau = 1e-3 stand for the defaults. "
+    "The source is under total variation as well as the paper's squared norm.",
+    {
+        "intensities": partial(_one_gate, "Triangles with other intensities", TRIANGLES),
+        "topology": partial(_one_gate, "Head with a new disc", HEAD),
+        "weights": _weights,
+        "kernels": _kernels,
+        "series": _series,
+    },
+)

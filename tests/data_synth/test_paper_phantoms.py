@@ -1,0 +1,22 @@
+import pytest
+import torch
+
+from data_synth import paper_phantoms
+
+
+@pytest.mark.parametrize("phantom", [paper_phantoms.stars, paper_phantoms.heart])
+def test_the_mass_action_keeps_the_total_while_the_shape_changes(phantom):
+    first, last = phantom(1).frames(256, [0, 1], mass=True)
+    assert (last - first).norm() > 0.2 * first.norm()
+    assert last.sum() == pytest.approx(first.sum(), rel=0.01)
+
+
+def test_a_seed_repeats_a_phantom():
+    frames = [paper_phantoms.shepp_logan(seed).frames(32, [0.5]) for seed in (3, 3, 4)]
+    assert torch.equal(frames[0], frames[1])
+    assert not torch.equal(frames[0], frames[2])
+
+
+def test_the_disc_is_absent_at_first_and_then_appears():
+    with_disc, without = (paper_phantoms.shepp_logan(disc=d).frames(64, [0, 1]) for d in (0.8, 0))
+    assert (with_disc - without).flatten(1).amax(1).tolist() == pytest.approx([0, 0.8], abs=1e-6)
