@@ -13,7 +13,7 @@ optimizer:
   schedule: linear
   warmup: 0.01
 trainer:
-  max_steps: 12000
+  max_steps: 8000
 validation:
   every: 500
   batches: 16

@@ -42,9 +42,7 @@ def noise_correlation(
     powers = torch.view_as_real(torch.fft.fftn(signals, dim=axes)).square().sum(-1).cpu().double()
     of_slopes, of_noise = powers[:-1].sum(0), powers[-1]
     overlap = (of_slopes * of_noise).mean() / (of_slopes.mean() * of_noise.mean() + 1e-60)
-    import os
-    if os.environ.get('V'): print('kappa', round(float(overlap)), end=' ')
-    return min(max(float(overlap), 1.0), float(os.environ.get('KM', 1e9)))
+    return max(float(overlap), 1.0)
 
 
 @dataclass(frozen=True, eq=False)

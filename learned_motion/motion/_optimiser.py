@@ -7,21 +7,21 @@ from learned_motion.deform.fields import compose
 from learned_motion.motion._frame import as_vector
 from learned_motion.motion._local_model import LocalModel
 from learned_motion.motion._prior import VelocityPrior
-from learned_motion.motion._similarity import Similarity, E
+from learned_motion.motion._similarity import Similarity
 
-_CONJUGATE_STEPS = int(E("CG", 25))
+_CONJUGATE_STEPS = 25
 _SETTLED_PIXELS = 0.02
 
 
 def descend(
-    similarity: Similarity, velocity: Tensor, prior: VelocityPrior, steps: int, learn: bool = True
+    similarity: Similarity, velocity: Tensor, prior: VelocityPrior, steps: int
 ) -> tuple[Tensor, VelocityPrior]:
-    """Lower the misfit plus the prior's energy; with `learn`, fit the prior on the way."""
+    """Lower the misfit plus the prior's energy, and fit the prior on the way."""
     found = similarity.compare(velocity)
     learner = _PriorLearner()
     for step in range(steps):
         model, importance = similarity.linearise(found)
-        if learn and step < steps - 1:
+        if step < steps - 1:
             prior, target = learner.refit(model, velocity, prior)
         else:
             target = newton_target(model, velocity, prior)
@@ -38,20 +38,8 @@ def descend(
             if cost(tried.misfit, trial) < before:
                 break
         else:
-            if E("V", 0):
-                print("stop")
             break
         change = (trial - velocity).square().mean().sqrt() / prior.frame.pixel_size
-        if E("V", 0):
-            print(
-                step,
-                length,
-                round(float(change), 3),
-                round(float(before)),
-                prior.variances.sqrt().numpy().round(2),
-                torch.linalg.eigvalsh(prior.gates).numpy().round(2),
-                prior.components.diagonal().numpy().round(2),
-            )
         velocity, found = trial, tried
         if change < _SETTLED_PIXELS:
             break
@@ -125,7 +113,7 @@ def _solve(
         return values + prior.transposed(model.curvature(prior.velocities(values)))
 
     typical = model.structure.diagonal()[..., : model.frame.ndim].mean() * model.weights.mean()
-    scaling = (1 + E("PC", 0.3) * typical * prior.coefficient_variances()) ** -E("PP", 0.5)
+    scaling = (1 + 0.3 * typical * prior.coefficient_variances()) ** -0.5
     residual = prior.transposed(pulls) - hessian(white)
     direction = scaling * residual
     size = (residual * direction).sum(axes, keepdim=True)

@@ -9,16 +9,19 @@ from learned_motion.core.motion import Action
 from learned_motion.deform.fields import warp
 from learned_motion.deform.sampling import pull
 from learned_motion.motion._frame import Frame
-from learned_motion.motion._local_model import LocalModel, image_slopes, noise_correlation, pooled_products
+from learned_motion.motion._local_model import (
+    LocalModel,
+    image_slopes,
+    noise_correlation,
+    pooled_products,
+)
 from learned_motion.networks.default_evidence import normalised
 
-import os
-
-E = lambda k, d: float(os.environ.get(k, d))
-
 # Added before the square root, in units of a typical intensity; nothing is free of noise.
-_OFFSET = E("OFF", 0.05)
+_OFFSET = 0.05
 _SMALLEST_VARIANCE = 1e-5
+# The share of the typical variance that every cell has, so that no quiet one decides alone.
+_VARIANCE_FLOOR = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,13 +70,13 @@ class Similarity:
         slopes = image_slopes(found.mean, frame.spacing, self._action, power=0.5)
         structure = pooled_products(frame, slopes, slopes)
         pixels = frame.pool(torch.ones_like(found.mean))
-        variance = frame.blur_cells(found.misfit / pixels, E("VB", 2.5)) / others
+        variance = frame.blur_cells(found.misfit / pixels, 2.5) / others
         lit = frame.pool(found.mean.square() - _OFFSET).clamp(min=0) + 1e-12
-        variance += E("VF", 0.3) * (variance * lit).sum() / lit.sum() + _SMALLEST_VARIANCE
+        variance += _VARIANCE_FLOOR * (variance * lit).sum() / lit.sum() + _SMALLEST_VARIANCE
         signal = self._signal_share(found, structure)
         importance = signal / variance
         heaviest = int(found.weights.flatten(1).sum(1).argmax())
-        importance = importance / E("KA", 1) / noise_correlation(
+        importance = importance / noise_correlation(
             frame, slopes, importance * signal, found.deviations[heaviest], variance
         )
         weighted = found.weights * found.deviations
@@ -88,7 +91,7 @@ class Similarity:
         for deviation, weight in zip(found.deviations, found.weights, strict=True):
             rough += weight * image_slopes(deviation, frame.spacing, "intensity", 0).square().sum(0)
         rough /= (len(found.weights) - 1) * found.weights.sum(0).clamp(min=1e-6)
-        noise = frame.blur_cells(frame.pool(rough), E("NB", 2.0))
+        noise = frame.blur_cells(frame.pool(rough), 2.0)
         total = structure.diagonal()[..., : frame.ndim].sum(-1)
-        total = frame.blur_cells(total, E("TB", 0.7))
-        return (1 - noise / total.clamp(min=1e-20)).clamp(min=E("SF", 0.1))
+        total = frame.blur_cells(total, 0.7)
+        return (1 - noise / total.clamp(min=1e-20)).clamp(min=0.1)

@@ -14,13 +14,13 @@ from learned_motion.deform.smoothing import resize
 from learned_motion.motion._frame import Frame, as_vector
 from learned_motion.motion._optimiser import descend
 from learned_motion.motion._prior import VelocityPrior
-from learned_motion.motion._similarity import Similarity, E
+from learned_motion.motion._similarity import Similarity
 from learned_motion.motion.alignment import Alignment
 from learned_motion.motion.settings import MotionSettings
 
 # Blurs in pixels, with the steps at each, that bring a start from zero within reach.
 _COARSE_STAGES = ((6.0, 4), (3.0, 5), (1.8, 4))
-_FINE_STAGE = (E("BL", 1.0), int(E("ST", 8)))
+_FINE_STAGE = (1.0, 8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +112,9 @@ class MotionEstimator:
         return Alignment(frame, *descend(similarity, velocity, prior, steps))
 
     @torch.no_grad()
-    def realign(self, start: Alignment, series: Tensor, template: Tensor, reference: int) -> Alignment:
+    def realign(
+        self, start: Alignment, series: Tensor, template: Tensor, reference: int
+    ) -> Alignment:
         """Let the network match each frame, moved as in `start`, to a template made from all."""
         frame = start.frame
         images, target = (frame.shrink(values.to(start.velocity)) for values in (series, template))

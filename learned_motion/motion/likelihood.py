@@ -12,9 +12,8 @@ from learned_motion.motion._local_model import (
     noise_correlation,
     pooled_products,
 )
-from learned_motion.motion._optimiser import newton_target, _PriorLearner
+from learned_motion.motion._optimiser import newton_target
 from learned_motion.motion.alignment import Alignment
-from learned_motion.motion._similarity import E
 
 
 def likelihood_step(
@@ -42,14 +41,10 @@ def likelihood_step(
     heaviest = int(sensitivities.flatten(1).sum(1).argmax())
     shared = noise_correlation(frame, slopes, variance, residuals[heaviest], variance)
     weights = frame.pool(sensitivities)
-    trust = E("TR", 1)
     model = LocalModel(
         frame,
-        slope=trust * torch.stack([frame.pool(residuals * part) for part in slopes], 1),
-        structure=trust * E("CU", 1) * pooled_products(frame, slopes, slopes) * variance * shared,
+        slope=torch.stack([frame.pool(residuals * part) for part in slopes], 1),
+        structure=pooled_products(frame, slopes, slopes) * variance * shared,
         weights=(weights / weights.mean(0).clamp(min=1e-30)).unsqueeze(1),
     )
-    if E("LL", 0):
-        prior, target = _PriorLearner().refit(model, alignment.velocity, prior)
-        return Alignment(frame, target, prior)
     return replace(alignment, velocity=newton_target(model, alignment.velocity, prior))

@@ -55,7 +55,9 @@ def register_images(
         # Beyond the moving image lies no edge to match, only missing data.
         source = resample(values - values.min(), moving.grid, grid) + values.min()
         pair = torch.stack([torch.where(overlap > 0, target, target.min()), source])
-        found = estimator.align(pair, grid.spacing, action, exposures=overlap, closed=action == "mass")
+        found = estimator.align(
+            pair, grid.spacing, action, exposures=overlap, closed=action == "mass"
+        )
         field = found.to_reference()[1:].cpu()
     # One interpolation, from the moving image's own voxels, as ITK does it.
     warped = resample(values, moving.grid, grid, antialias=False, field=field[0])
@@ -93,7 +95,11 @@ def _fields_to_reference(
 ) -> Tensor:
     if estimator is None:
         return frames.new_zeros(len(frames), grid.ndim, *grid.shape)
-    return estimator.align(frames, grid.spacing, action, reference, closed=action == "mass").to_reference().cpu()
+    return (
+        estimator.align(frames, grid.spacing, action, reference, closed=action == "mass")
+        .to_reference()
+        .cpu()
+    )
 
 
 def _require_finite(image: Image, name: str) -> None:

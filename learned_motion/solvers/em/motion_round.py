@@ -11,17 +11,17 @@ from learned_motion.motion.alignment import Alignment
 from learned_motion.motion.estimators import MotionEstimator
 from learned_motion.motion.likelihood import likelihood_step
 from learned_motion.motion.self_check import Advantage, rejected_gates
-from learned_motion.solvers.em.choice import choose_plan, is_large
+from learned_motion.solvers.em.choice import choose_plan
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.motion_check import check_gates
 from learned_motion.solvers.em.osem import gate_images, osem
 from learned_motion.solvers.em.settings import MlemSettings, MmlemSettings
 from learned_motion.solvers.settings import Context
-from learned_motion.motion._similarity import E
 
 # The image's smoothness is chosen on the split with number 0.
 _CHECK_SPLIT = 1
+_LIKELIHOOD_STEPS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +97,7 @@ def _later_round(
     alignment = Alignment.restore(data.study.grid, previous.velocity, previous.layout)
     data.move_mu_maps(previous.fields)
     updates = settings.n_inner or settings.n_init
-    if E("IM", 0):
-        g = data.gates
-        alignment = estimator.align(_early_images(data, settings)[g], data.study.grid.spacing, settings.action, 0, _exposures(data)[g], alignment)
-    elif estimator.refine:
+    if estimator.refine:
         alignment = _fit_to_counts(data, alignment, updates)
     else:
         model = JointModel(data, _fields(data, alignment))
@@ -115,16 +112,18 @@ def _later_round(
 def _fit_to_counts(data: GatedData, alignment: Alignment, updates: int) -> Alignment:
     model = JointModel(data, _fields(data, alignment))
     plan = choose_plan(data, None, MlemSettings(prior="rdp"), updates).plan
-    template, _ = replace(plan, amount=plan.amount * E("RS", 1)).run(model, label="Reconstructing with the motion")
+    template, _ = plan.run(model, label="Reconstructing with the motion")
     everything = tuple(range(data.subsets))
-    for step in track(range(int(E("LS", 2))), "Fitting the motion to the counts"):
+    for _ in track(range(_LIKELIHOOD_STEPS), "Fitting the motion to the counts"):
         fields = _fields(data, alignment)
         ascents, sensitivities = {}, {}
         for gate in data.parts:
             own = JointModel(data.alone(gate), fields)
             start = _with_margin(model.crop(template), own.margin)
             sensitivities[gate] = own.crop(own.sensitivity(everything))
-            ascents[gate] = own.crop(own.backproject_ratio(start, everything)[0]) - sensitivities[gate]
+            ascents[gate] = (
+                own.crop(own.backproject_ratio(start, everything)[0]) - sensitivities[gate]
+            )
         alignment = likelihood_step(
             alignment,
             model.crop(template),
@@ -135,7 +134,7 @@ def _fit_to_counts(data: GatedData, alignment: Alignment, updates: int) -> Align
     return alignment
 
 
-def _with_margin(image, margin):
+def _with_margin(image: Tensor, margin: int) -> Tensor:
     return image[torch.arange(-margin, len(image) + margin).clamp(0, len(image) - 1)]
 
 
