@@ -132,7 +132,7 @@ def reconstruct(
     if study.sources and study.sources[0].suffix.lower() in (".yaml", ".yml"):
         config = {"study": study.sources[0].absolute(), **config}
     inputs = study.sources if Ranks.current().rank == 0 else ()
-    provenance = Provenance.of_run(config, inputs, estimator and estimator.weights)
+    provenance = Provenance.of_run(config, inputs, estimator.weights if estimator else None)
 
     state = None if state_folder is None else Path(state_folder)
     with torch.enable_grad():

@@ -128,7 +128,7 @@ def register(
     estimator = make_estimator(estimating, grid.ndim, settings.device, network)
     paths = {key: Path(it).absolute() for key, it in given.items() if not isinstance(it, Image)}
     config = {**paths, "motion": estimating, **{key: getattr(settings, key) for key in options}}
-    provenance = Provenance.of_run(config, inputs, estimator and estimator.weights)
+    provenance = Provenance.of_run(config, inputs, estimator.weights if estimator else None)
 
     if images is None:
         found = register_images(first, last, estimator, settings.action)

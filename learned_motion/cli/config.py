@@ -49,7 +49,7 @@ def compose(
         prefix, key, text = _split(argument)
         if key == "config":
             saved = load_config(Path(_as_path(key, text) or ""))
-        elif group_options(key):
+        elif key not in paths and group_options(key):
             choices.append(_choice(prefix, key, text))
         else:
             settings.append((prefix, key, text))

@@ -146,7 +146,7 @@ def _result(folder: Path) -> Rows:
         config = record["config"]
         yield "Options", ", ".join(f"{key}={value}" for key, value in config.items())
         yield "Made by", f"learned-motion {record['versions']['learned-motion']}"
-        for check in record.get("checks", ()):
+        for check in record["self_check"]:
             moved = f"moves up to {check['max_displacement_mm']:.3g} mm"
             yield f"Gate {check['gate']}", f"{check['verdict']}, {moved}"
         yield from (("Note", str(note)) for note in record.get("notes", ()))

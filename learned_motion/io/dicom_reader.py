@@ -8,6 +8,7 @@ import numpy as np
 import pydicom
 import torch
 from numpy.typing import NDArray
+from pydicom.pixels.decoders.base import get_decoder
 from pydicom.uid import ImplicitVRLittleEndian
 
 from learned_motion.core.errors import InputError
@@ -79,7 +80,7 @@ def _pixels(file: Path) -> NDArray[Any]:
     if "TransferSyntaxUID" not in dataset.file_meta:
         dataset.file_meta.TransferSyntaxUID = ImplicitVRLittleEndian
     syntax = dataset.file_meta.TransferSyntaxUID
-    if syntax.is_compressed and not pydicom.pixels.get_decoder(syntax).is_available:
+    if syntax.is_compressed and not get_decoder(syntax).is_available:
         raise InputError(
             f"{file} is compressed ({syntax.name}). Export it uncompressed, or run "
             "`pip install python-gdcm`."

@@ -126,7 +126,8 @@ def _series(grid: Grid, gates: int, metadata: Mapping[str, str], description: st
         # A study does not know its cycle's length, so the gates are nominally 1 ms apart.
         attributes |= {"NumberOfRRIntervals": 1, "NumberOfTimeSlots": gates, "FrameTime": 1}
         attributes["BeatRejectionFlag"] = None
-    dataset.update(attributes)
+    for keyword, attribute in attributes.items():
+        setattr(dataset, keyword, attribute)
     return dataset
 
 

@@ -23,6 +23,7 @@ from learned_motion.io import nifti
 from learned_motion.io.arrays import ARRAY_SUFFIXES
 from learned_motion.io.images import ANY_VOLUME, ImageFile, read_image_file
 from learned_motion.io.interfile.images import Metadata, save_interfile_image, scanner_frame
+from learned_motion.io.limits import check_lengths
 from learned_motion.io.metaimage import METAIMAGE_SUFFIXES, load_metaimage
 from learned_motion.io.orientation import as_plane, as_volume, rotate_vectors
 from learned_motion.io.paths import PathLike, about, suffix_of
@@ -85,6 +86,7 @@ def read_field_file(path: Path, grid: Grid | None = None, metadata: Metadata = N
     else:
         found = _read_stir_field(path, metadata)
     field = found.image
+    check_lengths(field.grid, path)
     if len(field.values) == 2 or (grid is not None and grid.ndim == 2):
         field = as_plane(field)
     if len(field.values) < field.grid.ndim or not field.values.isfinite().all():

@@ -13,7 +13,7 @@ from learned_motion.io.arrays import ARRAY_SUFFIXES, load_array
 from learned_motion.io.interfile.header import Header
 from learned_motion.io.interfile.images import IMAGE_SUFFIXES, Metadata, load_interfile_image
 from learned_motion.io.interfile.sinograms import SINOGRAM_SUFFIXES
-from learned_motion.io.limits import check_shape
+from learned_motion.io.limits import check_lengths, check_shape
 from learned_motion.io.metaimage import METAIMAGE_SUFFIXES, load_metaimage
 from learned_motion.io.nifti import NIFTI_SUFFIXES, load_nifti
 from learned_motion.io.orientation import as_plane
@@ -46,6 +46,7 @@ def load_image(path: PathLike, grid: Grid | None = None, metadata: Metadata = No
 def read_image_file(path: Path, grid: Grid | None = None, metadata: Metadata = None) -> ImageFile:
     """Do as `load_image`, and also return what is known about the file."""
     found = _read(path, grid, metadata)
+    check_lengths(found.image.grid, path)
     if not found.image.values.isfinite().all():
         raise InputError(f"{path} holds NaN or infinite values. Replace them, for instance by 0.")
     if grid is not None and grid.ndim == 3:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from learned_motion.core.errors import InputError
+from learned_motion.core.grid import Grid
 
 MAX_GATES = 1024
 MAX_TEXT_BYTES = 4 * 2**20
@@ -14,6 +15,7 @@ MAX_VOXELS = 2**31
 MAX_GRID_VOXELS = 2**28
 MAX_BINS = 2**34
 MAX_FOLDER_FILES = 200_000
+MIN_LENGTH_MM, MAX_LENGTH_MM = 1e-6, 1e6
 
 
 def check_shape(shape: Sequence[int], source: Path | str, limit: int = MAX_VOXELS) -> None:
@@ -24,4 +26,15 @@ def check_shape(shape: Sequence[int], source: Path | str, limit: int = MAX_VOXEL
     if math.prod(map(int, shape)) > limit:
         raise InputError(
             f"{source} claims {sizes} values, above the limit of {limit:,}. Check its sizes."
+        )
+
+
+def check_lengths(grid: Grid, source: Path | str) -> None:
+    """Refuse voxel sizes and positions that no scanner has, and that overflow in resampling."""
+    if (
+        min(grid.spacing) < MIN_LENGTH_MM
+        or max(*grid.spacing, *map(abs, grid.origin)) > MAX_LENGTH_MM
+    ):
+        raise InputError(
+            f"{source} claims voxels of {grid.spacing} mm at {grid.origin}. Correct its header."
         )

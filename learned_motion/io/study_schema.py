@@ -10,7 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from learned_motion.core.errors import InputError, suggest
 from learned_motion.core.geometry import PatientPosition
 from learned_motion.core.study import Noise
-from learned_motion.io.limits import MAX_GATES
+from learned_motion.io.limits import MAX_GATES, MAX_LENGTH_MM, MIN_LENGTH_MM
 from learned_motion.io.text import parse_number
 from learned_motion.io.yaml_text import read_yaml
 
@@ -57,7 +57,7 @@ def _spelt_like(*choices: str) -> BeforeValidator:
 
 MuUnits = Literal["1/cm", "1/mm", "1/m", "HU"]
 Number = Annotated[float, BeforeValidator(_number)]
-Length = Annotated[float, Field(ge=1e-6, le=1e6), BeforeValidator(_number)]
+Length = Annotated[float, Field(ge=MIN_LENGTH_MM, le=MAX_LENGTH_MM), BeforeValidator(_number)]
 Duration = Annotated[float, Field(ge=1e-12, le=1e12), BeforeValidator(_seconds)]
 Size = Annotated[int, Field(gt=0, le=2**31), BeforeValidator(_number)]
 Name = Annotated[str, Field(min_length=1, max_length=4096)]

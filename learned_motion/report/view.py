@@ -74,7 +74,7 @@ class View:
         lead = values.ndim - self.grid.ndim
         turned = values.permute(*range(lead), *(lead + axis for axis in self.order))
         flips = [lead + axis for axis, flipped in enumerate(self.flipped) if flipped]
-        return (turned.flip(flips) if flips else turned)[(..., *self.box)]
+        return (turned.flip(flips) if flips else turned)[(slice(None),) * lead + self.box]
 
     def field(self, vectors: Tensor) -> Tensor:
         """Turn and crop a `(component, [z,] y, x)` field, and its components with it."""

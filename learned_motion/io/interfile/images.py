@@ -6,7 +6,6 @@ and the scanner's origin, which come from the header or else from the study's `m
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 import torch
@@ -35,7 +34,7 @@ def scanner_frame(metadata: Metadata) -> tuple[PatientPosition, tuple[float, ...
     """Return the patient's position and the scanner's origin: head first, supine and 0 if unset."""
     position = (metadata or {}).get("PatientPosition", "")
     origin = tuple(map(float, (metadata or {}).get("ScannerOrigin", "0 0 0").split()))
-    return cast(PatientPosition, position if position in PATIENT_SIGNS else "HFS"), origin
+    return next((known for known in PATIENT_SIGNS if known == position), "HFS"), origin
 
 
 def load_interfile_image(path: Path, metadata: Metadata = None) -> Image:

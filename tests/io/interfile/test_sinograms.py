@@ -35,7 +35,7 @@ def test_a_clean_header(write_hs, counts):
     [
         lambda text: text.upper().encode(),
         lambda text: text.replace("!", "").replace(" ", "  ").replace(":=", "\t:=\t").encode(),
-        lambda text: text.replace(" := ", ":=").replace(" [", "[").replace(" ", "_").encode(),
+        lambda text: re.sub(r"(?<=\w) ", "_", text.replace(" := ", ":=")).encode(),
         lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
         lambda text: text.replace("\n", "\r").encode("utf-16"),
         lambda text: text.replace("\n", " ; é\n\n; Number of rings := 9\n").encode("cp1252"),
