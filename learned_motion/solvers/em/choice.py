@@ -50,7 +50,7 @@ class Choice:
             "prior": plan.prior,
             **({} if plan.prior == "none" else amount),
             "chosen_from_data": self.from_data,
-            "iterations": math.ceil(plan.updates / plan.per_pass),
+            "iterations": plan.iterations,
             "subsets": plan.per_pass,
             "updates": plan.updates,
         }

@@ -1,6 +1,5 @@
 """`method=mmlem`: Algorithm 1 of Öktem et al., ending in one image from all the counts."""
 
-import time
 from dataclasses import dataclass, replace
 
 import torch
@@ -17,13 +16,11 @@ from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.motion_round import MotionEstimate, motion_round
 from learned_motion.solvers.em.plan import Plan
-from learned_motion.solvers.em.preparation import data_notes, given_fields, load_data
+from learned_motion.solvers.em.preparation import data_notes, read_study
 from learned_motion.solvers.em.settings import MmlemSettings
 from learned_motion.solvers.em.stages import Stages
 from learned_motion.solvers.em.state import SavedState
 from learned_motion.solvers.settings import Context
-
-_SECONDS_BETWEEN_SAVES = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,21 +32,17 @@ class _Iterate:
 def solve_mmlem(study: Study, settings: MmlemSettings, context: Context) -> Result:
     """Find the motion, choose the smoothness, and reconstruct the reference gate."""
     stage = Stages()
-    given = given_fields(study, settings) if context.motion.kind == "given" else None
     with stage("reading"):
-        data = load_data(study, settings)
-    state = SavedState(data, context)
+        data, given = read_study(study, settings, context)
+    state = SavedState(data, context, "mmlem")
     with stage("motion"):
         estimate = _find_motion(data, given, settings, context, state)
     fields = estimate.fields
     with stage("attenuation"):
         data.move_mu_maps(fields)
     with stage("smoothness"):
-        choice, _ = state.load("choice", Choice)
-        if choice is None:
-            updates = settings.n_inner if settings.prior == "none" else None
-            choice = choose_plan(data, fields, settings, updates)
-            state.save("choice", choice)
+        updates = settings.n_inner if settings.prior == "none" else None
+        choice = state.once("choice", Choice, lambda: choose_plan(data, fields, settings, updates))
     with stage("image"):
         image, curve = _reconstruct(JointModel(data, fields), choice.plan, state)
         moved = [warp_like_itk(image[None, None], field[None], settings.action) for field in fields]
@@ -57,9 +50,6 @@ def solve_mmlem(study: Study, settings: MmlemSettings, context: Context) -> Resu
     with stage("uncorrected"):
         uncorrected = _uncorrected(data, choice, fields, image) if settings.uncorrected else {}
 
-    notes = [*data_notes(data), *estimate.notes]
-    if context.resume and not state.resumed:
-        notes.append("There was no saved state to resume, so the run started from the beginning.")
     motion = Motion.from_voxels(study.grid, fields.cpu(), settings.action)
     return Result(
         study.grid,
@@ -74,7 +64,7 @@ def solve_mmlem(study: Study, settings: MmlemSettings, context: Context) -> Resu
         uncorrected,
         convergence={"log_likelihood": list(curve)},
         details={**choice.details(), "ranks": data.ranks.size, **stage.details()},
-        notes=tuple(notes),
+        notes=(*data_notes(data), *estimate.notes, *state.notes()),
     )
 
 
@@ -109,12 +99,9 @@ def _reconstruct(
     """Return the image and its curve. It starts uniform, so it depends on the motion alone."""
     saved, done = state.load("image", _Iterate)
     current = saved or _Iterate(model.uniform())
-    saved_at = time.monotonic()
     for template, likelihood in plan.iterate(model, current.template, done, "Reconstructing"):
         current = _Iterate(template, (*current.log_likelihoods, likelihood))
-        if time.monotonic() - saved_at >= _SECONDS_BETWEEN_SAVES:
-            state.save("image", current, len(current.log_likelihoods))
-            saved_at = time.monotonic()
+        state.save_if_due("image", current, len(current.log_likelihoods))
     return model.crop(plan.filtered(model, current.template)), current.log_likelihoods
 
 

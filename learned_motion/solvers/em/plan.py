@@ -39,6 +39,11 @@ class Plan:
     def penalised(self) -> bool:
         return self.prior in ("rdp", "tv")
 
+    @property
+    def iterations(self) -> int:
+        """The number of passes over the data."""
+        return math.ceil(self.updates / self.per_pass)
+
     def for_counts(self, ratio: float) -> "Plan":
         """Return the plan that suits `ratio` times as many counts."""
         factor = ratio ** _COUNT_EXPONENTS[self.prior]

@@ -12,10 +12,25 @@ from learned_motion.solvers.em.memory import check_memory
 from learned_motion.solvers.em.settings import MlemSettings
 from learned_motion.solvers.em.subsets import count_subsets
 from learned_motion.solvers.ranks import Ranks
+from learned_motion.solvers.settings import Context
+
+
+def read_study(
+    study: Study, settings: MlemSettings, context: Context
+) -> tuple[GatedData, Tensor | None]:
+    """Check the study, then read its counts and, for `motion=given`, its fields."""
+    subsets = _checked_subsets(study, settings)
+    fields = given_fields(study, settings) if context.motion.kind == "given" else None
+    return GatedData.load(study, settings, subsets), fields
 
 
 def load_data(study: Study, settings: MlemSettings) -> GatedData:
-    """Read the counts, once it is clear that the EM family can take the study."""
+    """Check the study, then read its counts alone."""
+    return GatedData.load(study, settings, _checked_subsets(study, settings))
+
+
+def _checked_subsets(study: Study, settings: MlemSettings) -> int:
+    """Return the number of subsets, once it is clear that the EM family can take the study."""
     if study.noise != "poisson":
         raise InputError(
             "method=mmlem and method=mlem need counts, but the study says 'noise: gaussian'. Use "
@@ -24,7 +39,7 @@ def load_data(study: Study, settings: MlemSettings) -> GatedData:
     settings.check_reference(study)
     subsets = count_subsets(study, settings.subsets)
     check_memory(study, subsets, Ranks.current(), settings.memory_gb)
-    return GatedData.load(study, settings, subsets)
+    return subsets
 
 
 def given_fields(study: Study, settings: MlemSettings) -> Tensor:

@@ -6,7 +6,9 @@ the header, with the format's version, the settings and a checksum of the study.
 
 import dataclasses
 import json
+import time
 import zlib
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar, get_type_hints
@@ -26,6 +28,8 @@ from learned_motion.solvers.settings import Context
 
 Record = TypeVar("Record")
 
+SECONDS_BETWEEN_SAVES = 10.0
+
 _VERSION = 1
 _SUFFIX = ".state.safetensors"
 _WITHOUT_EFFECT = {"device", "memory_gb", "uncorrected"}
@@ -36,10 +40,10 @@ _START_AFRESH = "Leave out resume=true to start afresh."
 class SavedState:
     """The records of one run. All ranks read them, and rank 0 writes them."""
 
-    def __init__(self, data: GatedData, context: Context) -> None:
-        self._data, self._context = data, context
+    def __init__(self, data: GatedData, context: Context, method: str) -> None:
+        self._data, self._context, self._method = data, context, method
         self._writes = context.state_folder is not None and data.ranks.rank == 0
-        self.resumed = False
+        self._resumed, self._saved_at = False, time.monotonic()
         if context.state_folder is None:
             return
         _ = self._identity  # All ranks take part in this, so it cannot wait for the first save.
@@ -60,6 +64,12 @@ class SavedState:
                 save_file(tensors, temporary, {"state": json.dumps(header)})
             except SafetensorError as error:
                 raise OSError(f"Cannot write {self._path(name)}: {error}") from error
+        self._saved_at = time.monotonic()
+
+    def save_if_due(self, name: str, record: Any, step: int) -> None:
+        """Save, unless the last save was so recent that little work could be lost."""
+        if time.monotonic() - self._saved_at >= SECONDS_BETWEEN_SAVES:
+            self.save(name, record, step)
 
     def load(self, name: str, kind: type[Record]) -> tuple[Record | None, int]:
         """Return the record and its step when resuming, and otherwise `(None, 0)`."""
@@ -69,8 +79,22 @@ class SavedState:
         found = self._read(path, kind) if path.exists() else (None, 0)
         if ranks.sum_number(found[0] is not None) not in (0, ranks.size):
             raise InputError(f"Not every rank can see {path}. Put out= on a shared file system.")
-        self.resumed |= found[0] is not None
+        self._resumed |= found[0] is not None
         return found
+
+    def once(self, name: str, kind: type[Record], make: Callable[[], Record]) -> Record:
+        """Return the saved record, or else make and save it."""
+        record, _ = self.load(name, kind)
+        if record is None:
+            record = make()
+            self.save(name, record)
+        return record
+
+    def notes(self) -> list[str]:
+        """Return what the user should know, once every record has been looked for."""
+        if self._context.resume and not self._resumed:
+            return ["There was no saved state to resume, so the run started from the beginning."]
+        return []
 
     def _path(self, name: str) -> Path:
         assert self._context.state_folder is not None
@@ -109,7 +133,8 @@ class SavedState:
     @cached_property
     def _identity(self) -> dict[str, Any]:
         motion = self._context.motion.model_dump(mode="json", exclude={"weights"})
-        settings = self._data.settings.model_dump(mode="json", exclude=_WITHOUT_EFFECT)
+        settings = {"method": self._method}
+        settings |= self._data.settings.model_dump(mode="json", exclude=_WITHOUT_EFFECT)
         settings |= {f"motion.{key}": value for key, value in motion.items()}
         weights = self._context.estimator and self._context.estimator.weights
         checksum = _study_checksum(self._data) + (

@@ -1,0 +1,132 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import learned_motion as lm
+from learned_motion.core.errors import InputError
+from learned_motion.core.geometry import ParallelGeometry
+from learned_motion.core.study import Gate, Study
+from learned_motion.operators import counted_bins, gate_model, poisson
+from learned_motion.operators.torch_projector import TorchProjector
+
+_PRIORS = ["rdp", "tv", "gaussian", "none"]
+
+
+@pytest.mark.parametrize("durations", [(3,), (0.2, 2, 0.5, 0.3)], ids=len)
+def test_the_scale_depends_on_neither_the_gates_nor_their_durations(scan, durations):
+    study = scan.study(durations, (0, 1.5, -2, 1)[: len(durations)], factors=True)
+    result = lm.reconstruct(study, motion="given", check=False)
+    assert abs(result.image.sum() / scan.truth.sum() - 1) < 0.02
+    if len(durations) > 1:
+        assert abs(result.uncorrected["single_gate"].sum() / scan.truth.sum() - 1) < 0.1
+
+
+@pytest.mark.parametrize("prior", _PRIORS)
+def test_the_unit_of_time_only_scales_the_image(flat, solve, difference, prior):
+    seconds = flat.study(factors=True)
+    gates = tuple(replace(gate, duration=1e6 * gate.duration) for gate in seconds.gates)
+    image = solve(replace(seconds, gates=gates), prior=prior).image
+    assert difference(1e6 * image, solve(seconds, prior=prior).image) < 1e-3
+
+
+def test_the_motion_is_undone_and_put_back_into_each_gate(scan, solve):
+    study = scan.study(noise=False, factors=True)
+    result, still = (solve(study, kind, prior="none", n_inner=80) for kind in ("given", "none"))
+    assert (result.image - scan.truth).norm() < 0.6 * (still.image - scan.truth).norm()
+    torch.testing.assert_close(result.gates[2], scan.moved(result.image, -2), atol=1e-4, rtol=0)
+
+
+def test_another_reference_shows_that_gate(flat, solve):
+    image = solve(flat.study(noise=False), reference=2, prior="none", n_inner=40).image
+    assert (image - flat.moved(flat.truth, -2)).norm() < 0.3 * (image - flat.truth).norm()
+
+
+def test_anatomy_that_enters_the_field_of_view_is_kept_out_of_the_last_planes(flat, solve):
+    grid = replace(flat.grid, shape=(4, 20, 24), spacing=(2, 3, 2.5), origin=(), direction=())
+    body = flat.truth * torch.tensor([1.0, 1, 1, 1, 5, 5]).view(-1, 1, 1)
+    shift = torch.zeros(3, *grid.shape)
+    shift[0] = 4.0
+    gates = [
+        Gate(torch.stack([flat.projector(plane) for plane in planes]).numpy(), flat.geometry)
+        for planes in (body[:4], body[2:])
+    ]
+    study = Study((gates[0], replace(gates[1], motion=shift)), grid)
+    image = solve(study, prior="none", n_inner=20).image
+    assert image.sum((1, 2)).tolist() == pytest.approx([flat.truth.sum().item()] * 4, rel=0.02)
+
+
+@pytest.mark.parametrize("prior", _PRIORS)
+@pytest.mark.parametrize("method", ["mmlem", "mlem"])
+def test_what_nothing_sees_is_zero_and_has_no_say(flat, method, prior):
+    # Two views of a narrow detector see a cross. One bin is dead, and yet holds counts.
+    geometry = ParallelGeometry((0, np.pi / 2), 6, 3.0)
+    efficiency = np.ones((2, 6), np.float32)
+    efficiency[0, 2] = 0
+    counts = np.random.default_rng(0).poisson(50, efficiency.shape)
+    study = Study((Gate(counts, geometry, multiplicative=efficiency),) * 2, flat.grid)
+    result = lm.reconstruct(study, method, "none", prior=prior)
+    for image in (*result.gates, *result.uncorrected.values()):
+        assert image[9:11, 11:13].min() > 0
+        assert not image[:5, :6].any()
+    assert all(np.isfinite(curve).all() for curve in result.convergence.values())
+
+    images = []
+    for stray in (0, 1000):
+        counts[0, 2] = stray
+        images.append(lm.reconstruct(study, method, "none", prior="none", iterations=3).image)
+    torch.testing.assert_close(*images)
+
+
+def test_a_gate_without_counts_is_left_out_with_a_note(flat, solve):
+    study = flat.study()
+    study.gates[2].data[:] = 0
+    result = solve(study)
+    assert result.image.equal(solve(replace(study, gates=study.gates[:2])).image)
+    assert result.notes == ("Gate 2 holds no counts and was left out.",)
+    with pytest.raises(InputError, match="reference gate 2 holds no counts"):
+        solve(study, "iterative", reference=2)
+    with pytest.raises(InputError, match="No gate holds any counts"):
+        solve(replace(study, gates=study.gates[2:]))
+
+
+@pytest.mark.parametrize("prior", _PRIORS)
+def test_a_single_count_gives_an_image(flat, solve, prior):
+    study = flat.study(durations=(1e-9, 1e-9), sizes=(0, 1))
+    study.gates[1].data[3, 15] = 1
+    image = solve(study, prior=prior).image
+    assert 0 <= image.min() < image.max()
+
+
+def test_the_projector_of_other_devices_gives_the_same_image(scan, solve, difference, monkeypatch):
+    study, options = scan.study(factors=True), {"iterations": 2, "subsets": 2}
+    compiled = solve(study, **options).image
+    for module in (counted_bins, gate_model, poisson):
+        monkeypatch.setattr(module, "make_projector", lambda *given: TorchProjector(*given[:3]))
+    assert difference(solve(study, **options).image, compiled) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"subsets": 25}, "only 24 views"),
+        ({"prior": "none", "strength": 1}, "strength= needs prior=rdp"),
+        ({"fwhm_mm": 4}, "needs prior=gaussian"),
+        ({"reference": 3}, "numbered 0 to 2"),
+        ({"device": "cuda:99"}, "cannot compute there"),
+        ({"device": "meta"}, "cannot compute there"),
+    ],
+)
+def test_bad_options_are_refused(flat, solve, options, message):
+    with pytest.raises(InputError, match=message):
+        solve(flat.study(), **options)
+
+
+def test_studies_that_do_not_suit_are_refused(flat, solve):
+    study = flat.study()
+    with pytest.raises(InputError, match="need counts"):
+        solve(replace(study, noise="gaussian"))
+    bare = tuple(replace(gate, motion=None) for gate in study.gates)
+    with pytest.raises(InputError, match="needs a field for gate 1"):
+        solve(replace(study, gates=bare))
