@@ -41,7 +41,7 @@ def descend(
             break
         change = (trial - velocity).square().mean().sqrt() / prior.frame.pixel_size
         velocity, found = trial, tried
-        if change < _SETTLED_PIXELS:
+        if change < _SETTLED_PIXELS and not similarity.overtrusting:
             break
     return velocity, prior
 

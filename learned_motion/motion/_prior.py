@@ -11,8 +11,8 @@ from learned_motion.deform.smoothing import along_axes
 from learned_motion.motion._frame import Frame
 
 # Correlation lengths, in cells, of the Gaussian kernels that are mixed.
-_LENGTHS = (1.3, 2.6, 5.2, 10.4, 20.8)
-_FIRST_MIXTURE = (0.002, 0.03, 0.3, 0.4, 0.27)
+_LENGTHS = (0.8, 1.6, 3.2, 7.0, 18.0)
+_FIRST_MIXTURE = (0.003, 0.03, 0.2, 0.45, 0.32)
 # How much of the neutral covariance between gates and between components always stays.
 _GATE_FLOOR = 0.02
 _COMPONENT_FLOOR = 0.05
@@ -33,11 +33,12 @@ class VelocityPrior:
     components: Tensor
 
     @classmethod
-    def neutral(cls, frame: Frame, gates: int, reference: int, size_mm: float) -> "VelocityPrior":
-        """Return a smooth prior in which neighbours in the cycle move alike."""
+    def around(cls, frame: Frame, velocity: Tensor, reference: int) -> "VelocityPrior":
+        """Return a smooth prior of a velocity's size, in which neighbouring gates move alike."""
+        size_mm = float(velocity.square().mean().sqrt()) + frame.pixel_size
         variances = torch.tensor(_FIRST_MIXTURE, dtype=torch.float64) * size_mm**2
         components = torch.eye(frame.ndim, dtype=torch.float64)
-        return cls(frame, reference, variances, _cycle(gates, reference), components)
+        return cls(frame, reference, variances, _cycle(len(velocity), reference), components)
 
     def velocities(self, white: Tensor) -> Tensor:
         mixed = _mix(white * self._amplitudes, self._gate_root, self._component_root)

@@ -1,5 +1,6 @@
 """How well images agree once they are moved onto the reference, measured against their noise."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -22,6 +23,9 @@ _OFFSET = 0.05
 _SMALLEST_VARIANCE = 1e-5
 # The share of the typical variance that every cell has, so that no quiet one decides alone.
 _VARIANCE_FLOOR = 0.3
+# Pixels that share a sample of noise in a sharp image, and how fast that estimate may grow.
+_FIRST_SHARED = 15.0
+_DOUBT_PER_STEP = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,18 +41,31 @@ class Comparison:
 class Similarity:
     """Squared differences of square roots, in which Poisson noise is about equal everywhere.
 
+    The noise is measured from what is left between the images. Misalignment looks like noise that
+    is correlated far and wide, and would talk the fit out of the very motion that it should find.
+    So the correlation is first taken as short, and may only grow step by step.
+
     Args:
         images: `(gate, *pixels)`, each in any unit.
         exposures: how much each image has seen of each pixel.
         blur: the smoothing under which they are compared, in pixels.
+        aligned: whether the first comparison will already show little but noise.
     """
 
     def __init__(
-        self, frame: Frame, images: Tensor, exposures: Tensor, action: Action, blur: float
+        self,
+        frame: Frame,
+        images: Tensor,
+        exposures: Tensor,
+        action: Action,
+        blur: float,
+        aligned: bool = False,
     ) -> None:
         self._frame, self._action = frame, action
         self._images = frame.blur_pixels(normalised(images.unsqueeze(1)), blur)
         self._exposures = (exposures / exposures.mean().clamp(min=1e-30)).unsqueeze(1)
+        self._most_shared = math.inf if aligned else _FIRST_SHARED * blur ** (frame.ndim / 2)
+        self.overtrusting = False
 
     def compare(self, velocity: Tensor) -> Comparison:
         frame = self._frame
@@ -76,9 +93,13 @@ class Similarity:
         signal = self._signal_share(found, structure)
         importance = signal / variance
         heaviest = int(found.weights.flatten(1).sum(1).argmax())
-        importance = importance / noise_correlation(
+        shared = noise_correlation(
             frame, slopes, importance * signal, found.deviations[heaviest], variance
         )
+        self.overtrusting = shared > self._most_shared
+        shared = min(shared, self._most_shared)
+        self._most_shared = _DOUBT_PER_STEP * shared
+        importance = importance / shared
         weighted = found.weights * found.deviations
         slope = torch.stack([frame.pool(weighted * part) for part in slopes], 1) * importance
         weights = (frame.pool(found.weights) / pixels).unsqueeze(1)

@@ -20,7 +20,7 @@ from learned_motion.motion.settings import MotionSettings
 
 # Blurs in pixels, with the steps at each, that bring a start from zero within reach.
 _COARSE_STAGES = ((6.0, 4), (3.0, 5), (1.8, 4))
-_FINE_STAGE = (1.0, 8)
+_FINE_STAGE = (1.0, 10)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,15 +100,14 @@ class MotionEstimator:
         weights = torch.ones_like(images)
         if exposures is not None:
             weights = frame.shrink(exposures.to(series).expand_as(series))
-        if prior is None:
-            size = float(velocity.square().mean().sqrt()) + frame.pixel_size
-            prior = VelocityPrior.neutral(frame, len(images), reference, size)
         if self.network is None and start is None:
             for blur, steps in _COARSE_STAGES:
                 similarity = Similarity(frame, images, weights, action, blur)
-                velocity, prior = descend(similarity, velocity, prior, steps)
+                neutral = VelocityPrior.around(frame, velocity, reference)
+                velocity, _ = descend(similarity, velocity, neutral, steps)
         blur, steps = _FINE_STAGE
-        similarity = Similarity(frame, images, weights, action, blur)
+        similarity = Similarity(frame, images, weights, action, blur, aligned=prior is not None)
+        prior = prior or VelocityPrior.around(frame, velocity, reference)
         return Alignment(frame, *descend(similarity, velocity, prior, steps))
 
     @torch.no_grad()
