@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from learned_motion.operators.bore import inside_bore
 from learned_motion.operators.warp import Warp
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.subsets import Group
@@ -60,7 +61,9 @@ class JointModel:
     def total_sensitivity(self) -> Tensor:
         """The sensitivity of all the data, and exactly zero in voxels that nothing sees."""
         total = self.sensitivity(tuple(range(self.data.subsets)))
-        return torch.where(total > _SEEN * total.max(), total, 0)
+        study = self.data.study
+        bore = inside_bore(study.gates[0].geometry, study.grid).to(total.device)
+        return torch.where(bore & (total > _SEEN * total.max()), total, 0)
 
     @cached_property
     def prior_weights(self) -> Tensor:
