@@ -14,7 +14,7 @@ from learned_motion.motion.summary import describe_motion
 from learned_motion.solvers.em.choice import Choice, choose_plan
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.model import JointModel
-from learned_motion.solvers.em.motion_round import MotionEstimate, motion_round
+from learned_motion.solvers.em.motion_round import MotionEstimate, count_rounds, motion_round
 from learned_motion.solvers.em.plan import Plan
 from learned_motion.solvers.em.preparation import data_notes, read_study
 from learned_motion.solvers.em.settings import MmlemSettings
@@ -86,7 +86,7 @@ def _find_motion(
     estimate, done = state.load("motion", MotionEstimate)
     if estimate is None and given is not None:
         estimate = MotionEstimate(given)
-    for index in range(done, settings.n_outer if given is None else 1):
+    for index in range(done, count_rounds(data, settings) if given is None else 1):
         estimate = motion_round(data, estimate, settings, context)
         state.save("motion", estimate, index + 1)
     assert estimate is not None

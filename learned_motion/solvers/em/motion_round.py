@@ -3,25 +3,23 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from learned_motion.core.progress import track
 from learned_motion.motion.alignment import Alignment
 from learned_motion.motion.estimators import MotionEstimator
-from learned_motion.motion.likelihood import likelihood_step
 from learned_motion.motion.self_check import Advantage, rejected_gates
-from learned_motion.solvers.em.choice import choose_plan
+from learned_motion.solvers.em.choice import is_large
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.motion_check import check_gates
+from learned_motion.solvers.em.motion_fit import fit_to_counts, gate_fields
 from learned_motion.solvers.em.osem import gate_images, osem
-from learned_motion.solvers.em.settings import MlemSettings, MmlemSettings
+from learned_motion.solvers.em.settings import MmlemSettings
 from learned_motion.solvers.settings import Context
 
 # The image's smoothness is chosen on the split with number 0.
 _CHECK_SPLIT = 1
-_LIKELIHOOD_STEPS = 2
+_EARLY_UPDATES = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +41,11 @@ class MotionEstimate:
     notes: tuple[str, ...] = ()
     velocity: Tensor | None = None
     layout: dict[str, Any] = field(default_factory=dict)
+
+
+def count_rounds(data: GatedData, settings: MmlemSettings) -> int:
+    """Return `n_outer`. In a large study a second round would cost as much as the image."""
+    return settings.n_outer or (1 if is_large(data) else 2)
 
 
 def motion_round(
@@ -82,7 +85,7 @@ def _first_round(
         fitted, unseen = data.halves(_CHECK_SPLIT)
         trial = align(_early_images(fitted, settings), None)
         counts = data.counts[settings.reference]
-        advantages = check_gates(unseen, _fields(data, trial), images, exposures, counts)
+        advantages = check_gates(unseen, gate_fields(data, trial), images, exposures, counts)
     verdict = _verdict(data.zeros(len(images), len(spacing)), advantages, estimated=True)
     if len(verdict.rejected) == len(gates) - 1:
         return verdict
@@ -96,46 +99,17 @@ def _later_round(
     assert previous.velocity is not None
     alignment = Alignment.restore(data.study.grid, previous.velocity, previous.layout)
     data.move_mu_maps(previous.fields)
-    updates = settings.n_inner or settings.n_init
+    updates = settings.n_inner or _early_updates(data, settings)
     if estimator.refine:
-        alignment = _fit_to_counts(data, alignment, updates)
+        alignment = fit_to_counts(data, alignment, updates)
     else:
-        model = JointModel(data, _fields(data, alignment))
+        model = JointModel(data, gate_fields(data, alignment))
         template = model.crop(osem(model, updates))
         images = _early_images(data, settings)[data.gates]
         alignment = estimator.realign(
             alignment, images, template, data.gates.index(settings.reference)
         )
     return _with_alignment(previous, data, alignment)
-
-
-def _fit_to_counts(data: GatedData, alignment: Alignment, updates: int) -> Alignment:
-    model = JointModel(data, _fields(data, alignment))
-    plan = choose_plan(data, None, MlemSettings(prior="rdp"), updates).plan
-    template, _ = plan.run(model, label="Reconstructing with the motion")
-    everything = tuple(range(data.subsets))
-    for _ in track(range(_LIKELIHOOD_STEPS), "Fitting the motion to the counts"):
-        fields = _fields(data, alignment)
-        ascents, sensitivities = {}, {}
-        for gate in data.parts:
-            own = JointModel(data.alone(gate), fields)
-            start = _with_margin(model.crop(template), own.margin)
-            sensitivities[gate] = own.crop(own.sensitivity(everything))
-            ascents[gate] = (
-                own.crop(own.backproject_ratio(start, everything)[0]) - sensitivities[gate]
-            )
-        alignment = likelihood_step(
-            alignment,
-            model.crop(template),
-            data.gather(ascents)[data.gates],
-            data.gather(sensitivities)[data.gates],
-            data.settings.action,
-        )
-    return alignment
-
-
-def _with_margin(image: Tensor, margin: int) -> Tensor:
-    return image[torch.arange(-margin, len(image) + margin).clamp(0, len(image) - 1)]
 
 
 def _checked_given(data: GatedData, fields: Tensor, settings: MmlemSettings) -> MotionEstimate:
@@ -168,15 +142,9 @@ def _verdict(fields: Tensor, advantages: dict[int, Advantage], estimated: bool) 
 def _with_alignment(estimate: MotionEstimate, data: GatedData, found: Alignment) -> MotionEstimate:
     # Every rank has solved the same problem, but other processors may round differently.
     found = replace(found, velocity=data.ranks.share(found.velocity, 0))
-    fields = _fields(data, found)
+    fields = gate_fields(data, found)
     fields[list(estimate.rejected)] = 0
     return replace(estimate, fields=fields, velocity=found.velocity, layout=found.layout())
-
-
-def _fields(data: GatedData, alignment: Alignment) -> Tensor:
-    fields = data.zeros(len(data.study.gates), data.study.grid.ndim)
-    fields[data.gates] = alignment.from_reference()
-    return fields
 
 
 def _without_shared_mu_map(data: GatedData) -> GatedData:
@@ -187,8 +155,12 @@ def _without_shared_mu_map(data: GatedData) -> GatedData:
     return replace(data, parts=parts)
 
 
+def _early_updates(data: GatedData, settings: MmlemSettings) -> int:
+    return settings.n_init or _EARLY_UPDATES // (2 if is_large(data) else 1)
+
+
 def _early_images(data: GatedData, settings: MmlemSettings) -> Tensor:
-    return data.gather(gate_images(data, settings.n_init))
+    return data.gather(gate_images(data, _early_updates(data, settings)))
 
 
 def _exposures(data: GatedData) -> Tensor:

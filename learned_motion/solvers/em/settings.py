@@ -60,11 +60,13 @@ class MmlemSettings(MlemSettings):
     """
 
     prior: PriorName = Field("rdp", description=_PRIORS)
-    n_init: int = Field(
-        24, ge=1, le=_MOST, description="ML-EM updates of each gate before it is registered"
+    n_init: int | None = Field(
+        None, ge=1, le=_MOST, description="ML-EM updates of each gate to register; null: automatic"
     )
     n_inner: int | None = Field(
         None, ge=1, le=_MOST, description="M-ML-EM updates after each estimate of the motion"
     )
-    n_outer: int = Field(2, ge=1, le=1000, description="rounds of estimating the motion")
+    n_outer: int | None = Field(
+        None, ge=1, le=1000, description="rounds of estimating the motion; null: automatic"
+    )
     uncorrected: bool = Field(True, description="make ungated and single-gate images to compare")

@@ -1,0 +1,72 @@
+import json
+from dataclasses import replace
+
+import pytest
+import torch
+from torch import nn
+
+import learned_motion as lm
+from learned_motion.cli.main import main
+from learned_motion.experiments.metrics import field_error, psnr
+
+QUICK = {"prior": "none", "iterations": 2, "uncorrected": False}
+
+
+@pytest.fixture(scope="module")
+def moving():
+    return lm.simulate("derenzo", seed=3, size=64)
+
+
+def verdicts(result):
+    return [check.verdict for check in result.checks]
+
+
+def test_a_wrong_field_is_rejected_and_reported(moving, tmp_path, capsys):
+    study = moving.study_with_motion
+    gates = list(study.gates)
+    gates[2] = replace(gates[2], motion=-gates[2].motion)
+    lm.save_study(replace(study, gates=tuple(gates)), tmp_path / "scan")
+    out = tmp_path / "result"
+    keys = [f"study={tmp_path / 'scan/study.yaml'}", f"out={out}", "motion=given", "iterations=2"]
+    assert main(["reconstruct", *keys]) == 0
+
+    checks = json.loads((out / "result.json").read_text())["self_check"]
+    assert [c["verdict"] for c in checks] == ["reference", "accepted", "rejected", "accepted"]
+    assert not lm.load_result(out).motion.displacement[2].any()
+    sentence = "The motion given for gate 2 explains the counts worse"
+    assert sentence in " ".join("".join(capsys.readouterr()).split())
+    assert sentence in (out / "report.html").read_text()
+
+
+def test_a_network_that_invents_motion_is_overruled(moving):
+    class Inventor(nn.Module):
+        def forward(self, moving, fixed):
+            return torch.full((len(moving), 2, *moving.shape[2:]), 4.0)
+
+    options = {"network": Inventor(), "refine": False, "n_outer": 1, **QUICK}
+    checked = lm.reconstruct(moving.study, **options)
+    assert verdicts(checked) == ["reference", *["rejected"] * 3]
+    assert not checked.motion.displacement.any()
+    unchecked = lm.reconstruct(moving.study, check=False, **options)
+    assert verdicts(unchecked) == ["reference", *["unchecked"] * 3]
+    assert unchecked.checks[1].mean_displacement_mm > 10
+
+
+@pytest.mark.parametrize("refine", [True, False])
+def test_real_motion_is_accepted_and_close_to_the_truth(moving, refine):
+    result = lm.reconstruct(moving.study, refine=refine, **QUICK)
+    assert verdicts(result) == ["reference", *["accepted"] * 3]
+    still = lm.Motion.still(result.grid, 4)
+    errors = [field_error(motion, moving.motion, moving.truth) for motion in (result.motion, still)]
+    assert errors[0] < 0.25 * errors[1]
+    assert min(check.min_jacobian for check in result.checks) > 0
+
+
+@pytest.mark.parametrize(("phantom", "size"), [("derenzo", 48), ("torso", 24)])
+def test_a_patient_who_keeps_still_is_not_harmed(phantom, size):
+    still = lm.simulate(phantom, seed=4, size=size, gates=3, motion_scale=0)
+    learned, none = (
+        psnr(lm.reconstruct(still.study, motion=motion, uncorrected=False).image, still.truth[0])
+        for motion in ("learned", "none")
+    )
+    assert learned == pytest.approx(none, abs=0.1)
