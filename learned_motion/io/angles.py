@@ -30,7 +30,11 @@ def read_angles(path: Path, views: int) -> list[float]:
         if array.size != max(array.shape) or not np.isfinite(array).all():
             raise InputError(f"{path} must hold one row of finite angles.")
         return array.astype(float).ravel().tolist()
-    rows = _numeric_rows(read_text(path))
+    text = read_text(path)
+    rows = _numeric_rows(text)
+    bracketed = re.findall(r"(?m)^\s*(\([0-9.,]+\))\s*$", text)
+    if 0 < len(bracketed) < len(rows):
+        raise InputError(f"{path}: {bracketed[0]} may be a negative angle. Write it with a sign.")
     if not rows:
         raise InputError(f"{path} holds no angles. Write one number on each line.")
     readings, problems = [], []

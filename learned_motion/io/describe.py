@@ -9,6 +9,7 @@ from learned_motion.core.motion import voxel_sizes
 from learned_motion.core.sinogram import Sinogram
 from learned_motion.deform.fields import jacobian_determinant
 from learned_motion.io import metaimage, nifti
+from learned_motion.io.angles import read_angles
 from learned_motion.io.arrays import ARRAY_SUFFIXES, load_array
 from learned_motion.io.describe_study import (
     Rows,
@@ -32,8 +33,9 @@ from learned_motion.io.study_file import load_study
 def describe(path: Path) -> Rows:
     """Yield labelled facts about any file that this package reads or writes."""
     file, suffix = require(split_part(path)[0], folder_allowed=True), suffix_of(path)
-    if (file / "result.json").is_file() or file.name == "result.json":
-        return _result(file if file.is_dir() else file.parent)
+    folder = file.parent if file.name in ("result.json", "config.yaml", "report.html") else file
+    if (folder / "result.json").is_file():
+        return _result(folder)
     if (file / "study.yaml").is_file() or suffix in (".yaml", ".yml"):
         return describe_study(load_study(file))
     if file.is_dir():
@@ -42,6 +44,8 @@ def describe(path: Path) -> Rows:
         return _weights(file)
     if suffix in ARRAY_SUFFIXES:
         return _array(path)
+    if suffix in (".txt", ".csv", ".tsv"):
+        return _angles(file)
     if suffix in (".s", ".v") and file.with_suffix(f".h{suffix[1]}").is_file():
         return describe(file.with_suffix(f".h{suffix[1]}"))
     if is_interfile(file) and suffix != ".hv" and Header(file).word("matrix axis label[1]") != "x":
@@ -110,6 +114,12 @@ def _array(path: Path) -> Rows:
     yield "Values", _values(np.atleast_2d(array))
 
 
+def _angles(path: Path) -> Rows:
+    angles = read_angles(path, views=0)
+    yield "Kind", "list of angles; a study gives their unit"
+    yield "Values", f"{len(angles)}, from {angles[0]:.6g} to {angles[-1]:.6g}"
+
+
 def _folder(folder: Path) -> Rows:
     from learned_motion.io.dicom_files import find_series, label
 
@@ -143,8 +153,8 @@ def _result(folder: Path) -> Rows:
     record = read_record(folder)
     with reading(folder / "result.json", "a result"):
         yield "Kind", f"result of a {record['kind']}"
-        config = record["config"]
-        yield "Options", ", ".join(f"{key}={value}" for key, value in config.items())
+        options = {key: value for key, value in record["config"].items() if value is not None}
+        yield "Options", ", ".join(f"{key}={value}" for key, value in options.items())
         yield "Made by", f"learned-motion {record['versions']['learned-motion']}"
         for check in record["self_check"]:
             moved = f"moves up to {check['max_displacement_mm']:.3g} mm"

@@ -10,12 +10,10 @@ from learned_motion.core.geometry import CylindricalGeometry, Geometry
 from learned_motion.core.grid import Grid
 from learned_motion.core.study import Study
 from learned_motion.io.lazy_sinograms import statistics
-from learned_motion.io.orientation import centre_of, spelt
+from learned_motion.io.orientation import AXIS_ENDS, centre_of, spelt
 from learned_motion.io.placement import scanner_centre
 
 Rows = Iterator[tuple[str, str]]
-
-_TOWARDS = (("inferior", "superior"), ("anterior", "posterior"), ("right", "left"))
 
 
 def describe_study(study: Study) -> Rows:
@@ -69,7 +67,8 @@ def describe_grid(grid: Grid) -> Rows:
     direction = np.array(grid.direction)
     nearest = np.abs(direction).argmax(0)
     words = [
-        _TOWARDS[row - grid.ndim][int(direction[row, axis] > 0)] for axis, row in enumerate(nearest)
+        AXIS_ENDS[row - grid.ndim][int(direction[row, axis] > 0)]
+        for axis, row in enumerate(nearest)
     ]
     oblique = " (oblique)" if np.abs(direction).max(0).min() < 1 - 1e-6 else ""
     yield "Axes run towards", ", ".join(words) + oblique

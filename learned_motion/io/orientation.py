@@ -11,6 +11,9 @@ from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 
+# The ends of the patient's axes, in array order, from low coordinates to high.
+AXIS_ENDS = (("inferior", "superior"), ("anterior", "posterior"), ("right", "left"))
+
 
 def grid_from_affine(shape: tuple[int, ...], affine: NDArray[Any]) -> Grid:
     """Return the grid of a matrix from voxel indices to LPS mm, both in the order x, y[, z]."""

@@ -54,21 +54,27 @@ def placed_as_in_stir(geometry: CylindricalGeometry, header: Header) -> Cylindri
     """Place the scanner about an Interfile image, as STIR's projectors do.
 
     They centre an image with no z offset on the rings, whatever its length. That moves nothing
-    for an image of the usual length.
+    for an image of the usual length. An offset is taken from ring 0, as `zoom_image` means it.
     """
-    if header.scanner_origin() or header.number("first pixel offset (mm)[3]", 0) != 0:
+    if header.scanner_origin():
         return geometry
     grid = read_grid(header, frame_metadata(geometry.patient_position, geometry.origin))
-    z, y, x = scanner_centre(geometry)
-    shift = abs(centre_of(grid)[0] - z)
+    shift = abs((grid.shape[0] - 1) * grid.spacing[0] / 2 - geometry.scanner.centre)
     if shift < 0.01 * grid.spacing[0]:
+        return geometry
+    if offset := header.number("first pixel offset (mm)[3]", 0):
+        warnings.warn(
+            f"{header.path} is not as long as the scanner. Its first plane is put {offset:.3g} mm "
+            f"from ring 0, as its header says; STIR's projectors would shift it by {shift:.3g} mm.",
+            stacklevel=2,
+        )
         return geometry
     warnings.warn(
         f"{header.path} is not as long as the scanner and has no z offset, so it is centred on "
         f"the rings, as in STIR. Its first plane is then {shift:.3g} mm from ring 0.",
         stacklevel=2,
     )
-    return centred_on(geometry, (centre_of(grid)[0], y, x))
+    return centred_on(geometry, (centre_of(grid)[0], *scanner_centre(geometry)[1:]))
 
 
 def scanner_grid(

@@ -23,7 +23,7 @@ _NEGATIVE_COUNTS = (
     "or set 'noise: gaussian'."
 )
 # Gates of equal duration differ by less than this in their counts, beyond noise.
-UNEQUAL_COUNTS = 1.25
+_UNEQUAL_COUNTS = 1.25
 
 
 def load_study(path: PathLike, gates: Collection[int] | None = None) -> Study:
@@ -157,13 +157,18 @@ def _corrections(
     )
 
 
+def counts_differ(totals: Sequence[float]) -> bool:
+    """Tell whether gates with these counts are unlikely to have lasted equally long."""
+    return max(totals) - 5 * max(totals) ** 0.5 > _UNEQUAL_COUNTS * min(totals)
+
+
 def _check_counts(keys: StudyKeys, gates: list[Gate], totals: list[float], path: Path) -> None:
     least, most = min(totals), max(totals)
     if most == 0:
         raise InputError(f"{path}: none of its sinograms holds any counts. Check 'data'.")
     assumed = all(gate.duration is None for gate in keys.gates)
     alike = len({(gate.duration, gate.geometry, id(gate.multiplicative)) for gate in gates}) == 1
-    if assumed and alike and most - 5 * most**0.5 > UNEQUAL_COUNTS * least:
+    if assumed and alike and counts_differ(totals):
         warnings.warn(
             f"The gates of {path} are taken to last equally long, but hold from {least:,.0f} to "
             f"{most:,.0f} counts. If they do not, give each its 'duration'.",

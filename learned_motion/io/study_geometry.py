@@ -1,7 +1,8 @@
 """The lines that each gate measured, and the grid on which a study is reconstructed."""
 
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,12 +12,12 @@ from learned_motion.core.grid import Grid
 from learned_motion.io import placement
 from learned_motion.io.angles import check_units, read_angles, to_radians
 from learned_motion.io.arrays import ARRAY_SUFFIXES, load_array
-from learned_motion.io.images import ANY_VOLUME, is_interfile
+from learned_motion.io.images import ANY_VOLUME, ImageFile, is_interfile
 from learned_motion.io.interfile.header import Header
 from learned_motion.io.interfile.images import frame_metadata
 from learned_motion.io.interfile.sinograms import InterfileSinogram
 from learned_motion.io.limits import MAX_GRID_VOXELS, check_shape
-from learned_motion.io.orientation import centre_of
+from learned_motion.io.orientation import as_volume, centre_of
 from learned_motion.io.paths import about, split_part, suffix_of
 from learned_motion.io.study_images import StudyImages
 from learned_motion.io.study_schema import ImageKeys, StudyKeys
@@ -102,13 +103,19 @@ def place_scanner(
     stated: dict[Path, str | None] = {Path("the study"): keys.patient_position}
     for header in [*(sinogram.header for sinogram in sinograms), *headers.values()]:
         stated[header.path] = header.patient_position()
-    dicom = None
-    for name, path in paths.items():
-        if name not in headers and suffix_of(path) not in ARRAY_SUFFIXES:
-            file = images.read(name)
-            dicom = path if file.format == "DICOM" else dicom
-            if keys.patient_position is None:
-                stated[path] = file.metadata.get("PatientPosition")
+    in_patient = {
+        path: images.read(name)
+        for name, path in paths.items()
+        if name not in headers and suffix_of(path) not in ARRAY_SUFFIXES
+    }
+    if keys.patient_position is None:
+        stated |= {path: file.metadata.get("PatientPosition") for path, file in in_patient.items()}
+    if in_patient and not any(stated.values()):
+        warnings.warn(
+            f"No file says how the patient lay, so {next(iter(in_patient))} is placed as for head "
+            "first and supine. Set 'patient_position' in the study to correct or confirm that.",
+            stacklevel=2,
+        )
     origins = [header.scanner_origin() for header in (sinograms[0].header, *headers.values())]
     geometry = replace(
         sinograms[0].geometry,
@@ -118,13 +125,7 @@ def place_scanner(
     images.metadata |= frame_metadata(geometry.patient_position, geometry.origin)
 
     if centre is None:
-        if dicom and not any(geometry.origin):
-            warnings.warn(
-                f"Sinograms do not say where the bed was, so {dicom} is taken to have the "
-                f"scanner's centre at z = {placement.scanner_centre(geometry)[0]:g}, y = x = 0. "
-                "Set 'scanner_centre' in the study to correct or confirm that.",
-                stacklevel=2,
-            )
+        _question_the_bed(geometry, in_patient)
         first = next(iter(headers.values()), None)
         return placement.placed_as_in_stir(geometry, first) if first else geometry
     with about("scanner_centre"):
@@ -137,6 +138,22 @@ def place_scanner(
     if not (isinstance(centre, str) and centre in headers):
         images.metadata |= frame_metadata(geometry.patient_position, geometry.origin)
     return geometry
+
+
+def _question_the_bed(geometry: CylindricalGeometry, files: Mapping[Path, ImageFile]) -> None:
+    """Warn of an image in the patient's coordinates, unless it is centred on the scanner."""
+    centre = placement.scanner_centre(geometry)
+    for path, file in files.items():
+        grid = as_volume(file.image).grid
+        centred = math.dist(centre_of(grid), centre) < max(grid.spacing)
+        if not any(geometry.origin) and (file.format == "DICOM" or not centred):
+            warnings.warn(
+                f"Sinograms do not say where the bed was, so {path} is taken to have the "
+                f"scanner's centre at z = {centre[0]:g}, y = x = 0. "
+                "Set 'scanner_centre' in the study to correct or confirm that.",
+                stacklevel=2,
+            )
+            return
 
 
 def cylindrical_grid(keys: ImageKeys, geometry: CylindricalGeometry, images: StudyImages) -> Grid:

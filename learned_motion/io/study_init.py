@@ -1,6 +1,7 @@
 """Writing a study file for sinograms that a user already has."""
 
 import os
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -15,7 +16,7 @@ from learned_motion.io.images import is_interfile, read_image_file
 from learned_motion.io.lazy_sinograms import statistics
 from learned_motion.io.overlap import planes_covered
 from learned_motion.io.paths import locate, split_part, suffix_of
-from learned_motion.io.study_file import UNEQUAL_COUNTS, build_study
+from learned_motion.io.study_file import build_study, counts_differ
 from learned_motion.io.study_schema import STUDY_VERSION, as_numbers, parse_study_keys
 from learned_motion.io.study_sinograms import SinogramFile, open_sinogram
 from learned_motion.io.study_writer import without_none, write_study_file
@@ -82,10 +83,18 @@ def _from_folder(
     if roles.get("background") and "background" not in given:
         found["background"] = roles["background"]
         names = " ".join(file.name.lower() for file in roles["background"])
-        if sum(word in names for word in ("background", "random", "delayed")) > 1:
+        kinds = set(re.findall("background|bkg|random|delayed|scatter", names))
+        if len(kinds) > 1 and kinds not in ({"random", "scatter"}, {"delayed", "scatter"}):
             raise InputError(
-                f"{folder} holds several estimates of the randoms. Choose with background=."
+                f"{folder} holds backgrounds that may count the same events twice "
+                f"({', '.join(sorted(kinds))}). Choose with background=."
             )
+    if roles.get("additive") and "background" not in found:
+        warnings.warn(
+            f"The study has no background. {roles['additive'][0].name} looks like STIR's additive "
+            "term, which is not in counts: give the randoms and scatter with background=.",
+            stacklevel=2,
+        )
     if not given.keys() & {"multiplicative", "normalisation"}:
         if roles.get("multiplicative"):
             found["multiplicative"] = roles["multiplicative"]
@@ -118,9 +127,8 @@ def _durations(files: Sequence[SinogramFile], options: Options) -> list[float | 
     if wanted is None and (any(stated) or options.get("noise") == "gaussian"):
         return [None] * len(files)
     totals = [statistics(file.data).total for file in files]
-    least, most = min(totals), max(totals)
-    unequal = least > 0 and most - 5 * most**0.5 > UNEQUAL_COUNTS * least
-    if wanted is None and not unequal:
+    least = min(totals)
+    if wanted is None and not (least > 0 and counts_differ(totals)):
         return [None] * len(files)
     if wanted is None:
         warnings.warn(

@@ -20,16 +20,21 @@ _CURLY = re.compile(
 _TIGHT_KEY = re.compile(r"^( *(?:- +)?[a-z_]{2,}):(?=[^\s])", re.MULTILINE)
 
 
+class _Loader(yaml.BaseLoader):
+    def check_printable(self, data: str) -> None:
+        """Allow the bytes of Asian code pages, which `locate` decodes when it looks for a file."""
+        super().check_printable(re.sub(r"[\x80-\x9f]", " ", data))
+
+
 def read_yaml(path: Path) -> Any:
     """Return the document with every scalar as text, or None where it is empty.
 
     Numbers are left to the schema, so that `1e-3`, `010` and a file called `no` all mean what
     they seem to.
     """
-    text = _tidied(read_text(path))
+    text = read_text(path)
     try:
-        _check_limits(text, path)
-        documents = [_plain(node, path) for node in yaml.compose_all(text, yaml.BaseLoader)]
+        documents = _documents(text, path)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
         raise InputError(
@@ -46,9 +51,21 @@ def read_yaml(path: Path) -> Any:
     return documents[0] if documents else None
 
 
+def _documents(text: str, path: Path, tab_widths: tuple[int, ...] = (4, 2, 8)) -> list[Any]:
+    """Parse with the first width of a tab that lines it up with the spaces around it."""
+    tidied = _tidied(text.expandtabs(tab_widths[0]))
+    try:
+        _check_limits(tidied, path)
+        return [_plain(node, path) for node in yaml.compose_all(tidied, _Loader)]
+    except yaml.MarkedYAMLError:
+        if "\t" not in text or len(tab_widths) == 1:
+            raise
+    return _documents(text, path, tab_widths[1:])
+
+
 def _tidied(text: str) -> str:
     """Mend what YAML forbids but whose meaning is plain, keeping the line numbers."""
-    lines = text.expandtabs(4).split("\n")
+    lines = text.split("\n")
     first = next((at for at, line in enumerate(lines) if line.strip()[:1] not in ("", "#")), 0)
     if re.fullmatch(r"\w[^:]*", lines[first]) and ":" in "".join(lines[first + 1 :]):
         lines[first] = ""  # A title.
@@ -64,7 +81,7 @@ def _check_limits(text: str, path: Path) -> None:
     open_nodes: list[tuple[str | None, int]] = []
     deepest = [0]
     count = 0
-    for event in yaml.parse(text, yaml.BaseLoader):
+    for event in yaml.parse(text, _Loader):
         if isinstance(event, yaml.CollectionStartEvent):
             anchored[event.anchor] = (MAX_YAML_VALUES, 0)  # Until closed: it must not hold itself.
             open_nodes.append((event.anchor, count))

@@ -60,7 +60,7 @@ def test_from_a_folder_and_a_ct_to_the_report(write_hs, write_series, counts, tm
         for kind in ("randoms", "scatter"):
             write_hs(f"scan [1]/{kind}_g{gate}.hs", np.full_like(counts, gate / 10).tobytes())
     write_hs("scan [1]/efficiencies.hs")
-    write_series("ct", HU, (-50, -220, -900))
+    write_series("ct", HU, (-50, -220, -900), PatientPosition="HFS")
     assert main(["init", "scan [1]", "mu_map=ct"]) == 0
     assert "'scanner_centre' is set" in capsys.readouterr().err
     assert gates_of(tmp_path / "study.yaml")[2] == {
@@ -76,8 +76,9 @@ def test_from_a_folder_and_a_ct_to_the_report(write_hs, write_series, counts, tm
         grid = load_image(tmp_path / "r" / name).grid
         assert grid.affine @ (3, 5, 5, 1) == pytest.approx((-885, -170, 0, 1))
     capsys.readouterr()
-    assert main(["info", "r"]) == 0
-    assert "result of a reconstruction" in capsys.readouterr().out
+    for name in ("r", "r/config.yaml"):
+        assert main(["info", name]) == 0
+        assert "reference, moves up to 0 mm" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -130,6 +131,15 @@ def test_init_guesses_nothing_doubtful(
     assert [path.read_text() for path in tmp_path.glob("*.yaml")] == ["mine"]
 
 
+def test_init_adds_no_events_twice_and_explains_an_additive_term(write_hs, capsys):
+    write_hs("prompts.hs"), write_hs("additive.hs")
+    assert main(["init"]) == 0
+    assert "additive term, which is not in counts" in capsys.readouterr().err
+    write_hs("background.hs"), write_hs("scatter.hs")
+    assert main(["init", "overwrite=true"]) == 2
+    assert "twice (background, scatter)" in capsys.readouterr().err
+
+
 def test_info_explains_every_kind(write_hs, write_hv, write_series, counts, tmp_path, capsys):
     write_hs(), write_hs("empty.hs").with_suffix(".s").unlink()
     grid = load_image(write_hv("a=b.hv", HU)).grid
@@ -138,7 +148,9 @@ def test_info_explains_every_kind(write_hs, write_hv, write_series, counts, tmp_
     save_weights(make_network("default", {"ndim": 2}), tmp_path / "w.safetensors")
     np.save("a.npy", counts)
     (tmp_path / "study.yaml").write_text("gates: [a.hs]")
+    (tmp_path / "angles.txt").write_text("0,5\n90,5\n")
     expected = {
+        "angles.txt": "2, from 0.5 to 90.5",
         "study.yaml": f"{counts.sum():,.0f} counts",
         "a.s": "10 planes, 8 views, 11 raw bins",
         "empty.hs": "template",

@@ -24,8 +24,8 @@ BED = (-50, -220, -900)
 
 @pytest.fixture
 def load(tmp_path, write_hs):
-    def load(text, keys=()):
-        write_hs(keys=keys)
+    def load(text, orientation="head_in"):
+        write_hs(keys={"patient orientation": orientation})
         (tmp_path / "study.yaml").write_text(f"gates: [a.hs, a.hs]\n{text}")
         return load_study(tmp_path)
 
@@ -47,7 +47,7 @@ def test_the_default_grid_is_stirs(load, write_hv):
 
 def test_an_interfile_map_lies_as_the_sinograms_do(load, write_hv):
     write_hv("mu.hv", MU)
-    study = load("mu_map: mu.hv\nscanner_centre: [-500, 3, 4]", {"patient orientation": "feet_in"})
+    study = load("mu_map: mu.hv\nscanner_centre: [-500, 3, 4]", "feet_in")
     assert study.grid.origin == (-515, -47, 54)
     assert_clean(study.mu_map)
 
@@ -59,12 +59,31 @@ def test_a_short_interfile_image_is_centred_as_in_stir(load, write_hv):
     assert study.gates[0].geometry.first_voxel(study.grid) == pytest.approx((5, -50, -50))
 
 
+def test_a_short_interfile_image_keeps_its_offset_where_stir_is_of_two_minds(load, write_hv):
+    write_hv("short.hv", MU[1:4], keys={"first pixel offset (mm) [3]": 5})
+    with pytest.warns(UserWarning, match="would shift it by 10 mm"):
+        study = load("image: {like: short.hv}")
+    assert study.gates[0].geometry.first_voxel(study.grid) == pytest.approx((5, -50, -50))
+
+
 def test_a_map_on_another_grid(load, tmp_path):
     padded = np.pad(MU, 20)[::-1].transpose(2, 0, 1).copy()
     axes = ((0, 1, 0), (0, 0, 1), (1, 0, 0))
     grid = Grid(padded.shape, (10, 5, 10), (-130, -250, -250), axes)
     save_image(Image(torch.from_numpy(padded), grid), tmp_path / "mu.nii")
     assert_clean(load("mu_map: mu.nii").mu_map)
+
+
+def test_a_long_nifti_map_is_neither_shifted_nor_flipped_in_silence(load, tmp_path):
+    long = np.pad(MU, ((20, 0), (0, 0), (0, 0)), "edge")[:, :, ::-1].copy()
+    grid = Grid(long.shape, (5, 10, 10), (-100, -50, -50))
+    save_image(Image(torch.from_numpy(long), grid), tmp_path / "mu.nii")
+    with pytest.warns(UserWarning, match="where the bed was"):
+        load("mu_map: mu.nii")
+    placed = "mu_map: mu.nii\nscanner_centre: [15, 0, 0]"
+    with pytest.warns(UserWarning, match="how the patient lay"):
+        load(placed, orientation=None)
+    assert_clean(load(f"{placed}\npatient_position: FFS", orientation=None).mu_map)
 
 
 def test_a_ct_in_bed_coordinates(load, write_series, tmp_path):
@@ -88,11 +107,11 @@ def test_a_ct_in_bed_coordinates(load, write_series, tmp_path):
 
 def test_a_ct_tells_how_the_patient_lay(load, write_series):
     write_series("ct", HU[:, :, ::-1], BED, PatientPosition="FFS")
-    study = load("mu_map: ct\nscanner_centre: ct")
+    study = load("mu_map: ct\nscanner_centre: ct", orientation=None)
     assert study.gates[0].geometry.patient_position == "FFS"
     assert_clean(study.mu_map)
     with pytest.raises(InputError, match=r"HFS in .*a\.hs but FFS in"):
-        load("mu_map: ct", {"patient orientation": "head_in"})
+        load("mu_map: ct")
 
 
 def test_a_gated_ct_gives_each_gate_its_map(load, write_series):
@@ -112,7 +131,10 @@ def test_a_grid_like_the_scanners_own_image(load, write_series):
 
 def test_partial_cover_is_told(load, write_hv):
     write_hv("mu.hv", MU[2:], keys={"first pixel offset (mm) [3]": 10})
-    with pytest.warns(UserWarning, match="covers 71% of the planes"):
+    with (
+        pytest.warns(UserWarning, match="not as long as the scanner"),
+        pytest.warns(UserWarning, match="covers 71% of the planes"),
+    ):
         load("mu_map: mu.hv")
     write_hv("mu.hv", MU)
     with pytest.warns(UserWarning, match="29% of the mu-map.*left out"):

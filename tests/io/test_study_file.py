@@ -55,11 +55,18 @@ def test_encodings(load, encoding):
     assert_clean(load(CLEAN.replace("\n", "\r\n"), encoding))
 
 
+@pytest.mark.parametrize(("name", "encoding"), [("桐埴", "cp932"), ("Фаза", "cp1251")])
+def test_a_name_in_another_code_page(load, tmp_path, name, encoding):
+    (tmp_path / "données").rename(tmp_path / name)
+    assert_clean(load(CLEAN.replace("données", name), encoding))
+
+
 @pytest.mark.parametrize(
     ("old", "new"),
     [
         ("\n  type", "\n  Type"),
         ("\n  type: parallel\n  bin_size: 1.5\n  ", "\n\ttype:\tParallel\n\tbin size: 1.5\n\t"),
+        ("\n  type", "\n\ttype"),
         ("version", "Mouse 7, second scan\n\nversion"),
         ("\n", "  # comment\n\n"),
         (".", ","),

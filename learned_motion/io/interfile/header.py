@@ -179,8 +179,9 @@ class Header:
 
     def checked_data_file(self, frames: int, shape: tuple[int, ...]) -> Path:
         """Return the data file, if it is exactly as long as the header says."""
+        path = self.data_file()
         try:
-            path = require(self.data_file())
+            require(path)
         except InputError as error:
             raise self.error(f"its data file {error}") from None
         itemsize = self.dtype().itemsize
