@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -71,8 +71,8 @@ class Reconstruction(Result):
 
     def report_content(self) -> Content:
         """Return what the report shows."""
-        facts = {"Scores against the truth": self.scores, "Chosen and measured": self.details}
-        return Content.of_result(self, facts | self.provenance.tables())
+        facts = {"Chosen and measured": self.details, **self.provenance.tables()}
+        return replace(Content.of_result(self, facts), scores=self.scores)
 
     def _record(self) -> dict[str, Any]:
         return {

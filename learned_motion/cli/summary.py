@@ -5,15 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from learned_motion.core.motion import GateCheck
-from learned_motion.report.wording import summarise
-
-_SCORED = {
-    "single_gate_": "one gate",
-    "ungated_": "ungated",
-    "": "result",
-    "gates_mean_": "mean over gates",
-}
-_FIGURES = {"psnr": "PSNR (dB)", "nrmse": "NRMSE", "ssim": "SSIM", "hot": "hot"}
+from learned_motion.report.wording import FIGURES, summarise, tabulate
 
 
 def print_summary(
@@ -35,9 +27,7 @@ def print_summary(
             )
         print(summarise(checks, unit)[1])
     if scores:
-        print(f"{'Against the truth':<17}", *(f"{title:>9}" for title in _FIGURES.values()))
-        for prefix, title in _SCORED.items():
-            if f"{prefix}nrmse" in scores:
-                figures = (scores.get(prefix + name, float("inf")) for name in _FIGURES)
-                print(f"{title:<17}", *(f"{figure:9.3f}" for figure in figures))
+        print(f"{'Against the truth':<17}", *(f"{title:>9}" for title in FIGURES.values()))
+        for title, figures in tabulate(scores)[0].items():
+            print(f"{title:<17}", *(f"{figure:>9}" for figure in figures))
     print(f"Wrote {out}. Open {out / 'report.html'} to see it.")

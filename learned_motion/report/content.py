@@ -21,6 +21,7 @@ class Content:
         cine: the series that loops, where that is not `gates`, by the titles of its frames.
         extras: further images or series by title.
         facts: tables by title, each a mapping that may nest.
+        scores: figures against a truth.
         unit: what one frame of `gates` is called.
     """
 
@@ -36,6 +37,7 @@ class Content:
     convergence: Mapping[str, list[float]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     facts: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    scores: Mapping[str, float] = field(default_factory=dict)
     unit: str = "gate"
     method: str = ""
 

@@ -16,7 +16,7 @@ from learned_motion.report.content import Content, as_title
 from learned_motion.report.profiles import hottest_spot, profiles_through
 from learned_motion.report.view import View
 from learned_motion.report.viewer import as_png, intensity_scale, snapshots, viewer_data
-from learned_motion.report.wording import explain, summarise
+from learned_motion.report.wording import FIGURES, explain, summarise, tabulate
 
 # The patient axis (z, y, x) that each plane cuts across.
 _PLANES = {"Transaxial": 0, "Coronal": 1, "Sagittal": 2}
@@ -28,6 +28,8 @@ def write_report(content: Content, path: Path) -> None:
     turned = {title: view.image(image) for title, image in content.compared.items()}
     curves = {as_title(name): curve for name, curve in content.convergence.items() if len(curve)}
     moved = [check.gate for check in sorted(content.checks, key=lambda c: c.mean_displacement_mm)]
+    scored, further = tabulate(content.scores)
+    facts = {"Further scores": further, **content.facts}
     page = _template().render(
         content=content,
         view=view,
@@ -39,7 +41,9 @@ def write_report(content: Content, path: Path) -> None:
         explain=explain,
         profiles=profiles_through(turned, view, focus),
         convergence=[chart for item in curves.items() for chart in convergence_charts(*item)],
-        facts={title: list(_rows(table)) for title, table in content.facts.items() if table},
+        facts={title: list(_rows(table)) for title, table in facts.items() if table},
+        scored=scored,
+        figures=FIGURES.values(),
     )
     with atomic_file(path) as draft:
         draft.write_text(page, encoding="utf-8", errors="backslashreplace")

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from learned_motion.deform.smoothing import gaussian_blur
+from learned_motion.io.orientation import AXIS_ENDS
 from learned_motion.report.charts import Chart, line_chart
-from learned_motion.report.view import AXIS_ENDS, AXIS_NAMES, View
+from learned_motion.report.view import View
 
 _REACH = 16  # voxels to each side of the spot
 _NEAR = 3  # voxels within which another image's peak counts as the same spot
@@ -52,7 +53,7 @@ def profiles_through(images: Mapping[str, Tensor], view: View, spot: tuple[int, 
             title: image[through].movedim(axis, 0).flatten(1).mean(1).double().numpy()
             for title, image in images.items()
         }
-        name, ends = AXIS_NAMES[axis - len(spot)], AXIS_ENDS[axis - len(spot)]
+        name, ends = "zyx"[axis - len(spot)], AXIS_ENDS[axis - len(spot)]
         title, x = f"Along {name}, {ends[0]} to {ends[1]}", view.positions(axis)[span]
         curves = {title: line.tolist() for title, line in lines.items()}
         profiles.charts.append(line_chart(title, f"{name} (mm)", x, curves))

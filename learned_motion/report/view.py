@@ -11,11 +11,8 @@ from torch.nn import functional
 
 from learned_motion.core.grid import Grid
 
-# The ends of the patient's axes, in array order, from low coordinates to high.
-AXIS_NAMES = ("z", "y", "x")
-AXIS_ENDS = (("inferior", "superior"), ("anterior", "posterior"), ("right", "left"))
-
-_EMPTY_BELOW = 0.03  # of a bright voxel
+_EMPTY_BELOW = 0.08  # of a bright column of voxels
+_SPOT_ABOVE = 0.25  # of the brightest voxel
 _MARGIN = 0.06  # of an axis
 
 
@@ -46,8 +43,14 @@ class View:
     def around(cls, grid: Grid, brightness: Tensor) -> "View":
         """Leave out the empty air around a volume. A 2D image is small enough to show whole."""
         view = cls.whole(grid)
-        filled = view.image(brightness) > _EMPTY_BELOW * percentile(brightness, 99)
-        if grid.ndim == 2 or not filled.any():
+        if grid.ndim == 2:
+            return view
+        # Noise in the air averages out along z, but so would a small source that lies apart.
+        turned = view.image(brightness)
+        columns = turned.mean(0, keepdim=True)
+        filled = columns > _EMPTY_BELOW * percentile(columns, 95)
+        filled |= turned.amax(0, keepdim=True) > _SPOT_ABOVE * turned.max()
+        if not filled.any():
             return view
         box = [view.box[0]]  # Every transaxial slice stays.
         for axis in (1, 2):

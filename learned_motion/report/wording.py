@@ -1,8 +1,16 @@
-"""The self-check in plain words, for the page and the terminal."""
+"""The self-check and the scores in plain words, for the page and the terminal."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from learned_motion.core.motion import GateCheck
+
+FIGURES = {"psnr": "PSNR (dB)", "nrmse": "NRMSE", "ssim": "SSIM", "hot": "hot"}
+_SCORED = {
+    "ungated_": "ungated",
+    "single_gate_": "one gate",
+    "": "result",
+    "gates_mean_": "mean over gates",
+}
 
 
 def summarise(checks: Sequence[GateCheck], unit: str = "gate") -> tuple[str, str]:
@@ -37,13 +45,24 @@ def summarise(checks: Sequence[GateCheck], unit: str = "gate") -> tuple[str, str
 
 def explain(check: GateCheck) -> str:
     """Say what one verdict means."""
-    margin = "" if check.score is None else f" ({check.score:+.1f} standard deviations)"
+    margin = "" if check.score is None else f" ({check.score:+.1f} SD)"
     return {
         "reference": "The image shows this position.",
         "accepted": f"The motion explains unseen data better than no motion{margin}.",
         "rejected": f"The motion was not clearly better than none{margin}, so none was used.",
         "unchecked": "Used as it is, with no test against unseen data.",
     }[check.verdict]
+
+
+def tabulate(scores: Mapping[str, float]) -> tuple[dict[str, list[str]], dict[str, float]]:
+    """Return each scored image's `FIGURES` as text, and the scores that fit no such row."""
+    rest = dict(scores)
+    rows = {
+        title: [f"{rest.pop(key):.3f}" if (key := prefix + it) in rest else "-" for it in FIGURES]
+        for prefix, title in _SCORED.items()
+        if f"{prefix}nrmse" in scores
+    }
+    return rows, rest
 
 
 def _named(gates: Sequence[int], unit: str) -> str:

@@ -116,6 +116,7 @@ def test_the_truth_adds_scores_and_changes_nothing_else(capsys):
     psnr = 10 * np.log10(truth.max() ** 2 / np.mean((image - truth) ** 2))
     assert record("scored")["scores"]["psnr"] == pytest.approx(psnr, abs=1e-3)
     assert f"{psnr:.2f}"[:-1] in capsys.readouterr().out
+    assert f"{psnr:.3f}"[:-2] in Path("scored/report.html").read_text().split('id="scores"')[1]
     assert record()["scores"] == {}
 
 

@@ -10,6 +10,7 @@ from learned_motion.core.result import Result
 from learned_motion.deform.sampling import identity
 from learned_motion.report.content import Content
 from learned_motion.report.page import write_report
+from learned_motion.report.view import View
 
 # Head first and supine, as STIR stores it, but with x and y exchanged as well.
 TURNED = Grid((12, 30, 20), (4.0, 2.0, 3.0), (5, 6, 7), ((-1, 0, 0), (0, 0, 1), (0, 1, 0)))
@@ -121,6 +122,7 @@ def test_users_text_stays_text(browser, show):
         moving_spot(FLAT, (8, 20)), notes=(MARKUP,), extras={MARKUP: torch.ones(20, 30)}
     )
     show(result, {"Files": {MARKUP: MARKUP}})
+    browser.run("document.querySelector('summary').click()")
     assert browser.run("document.body.innerText").count(MARKUP) == 4
     assert browser.run("document.images.length") == 0
 
@@ -142,6 +144,16 @@ def test_flat_and_tiny_results_without_motion_still_draw(browser, show, shape, g
     assert "No motion was applied" in text
     assert "nan" not in text.lower().split()
     assert "Jacobian" not in text
+
+
+def test_the_view_leaves_out_noisy_air_but_no_source():
+    image = torch.zeros(12, 50, 50)
+    image[:, 20:30, 15:35] = 1
+    image[0, ::7, ::7] += 0.2
+    grid = Grid(image.shape, (1, 1, 1))
+    assert View.around(grid, image).box[1:] == (slice(17, 33), slice(12, 38))
+    image[5, 25, 44] = 0.5
+    assert View.around(grid, image).box[2] == slice(12, 48)
 
 
 def test_a_clinical_scan_of_pure_noise_makes_a_page_that_can_be_mailed(tmp_path):

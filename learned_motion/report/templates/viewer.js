@@ -3,7 +3,8 @@
 const CINE_SECONDS = 1.6;
 const element = (id) => document.getElementById(id);
 const all = (selector) => [...document.querySelectorAll(selector)];
-const figure = (value) => String(Number(value.toPrecision(3)));
+const figure = (value) =>
+  value && Math.abs(value) < 1e-4 ? value.toExponential(1) : String(Number(value.toPrecision(3)));
 
 const data = JSON.parse(element("data").textContent);
 const { low, high } = data.scale;
