@@ -8,7 +8,7 @@ from data_synth import paper_phantoms
 def test_the_mass_action_keeps_the_total_while_the_shape_changes(phantom):
     first, last = phantom(1).frames(256, [0, 1], mass=True)
     assert (last - first).norm() > 0.2 * first.norm()
-    assert last.sum() == pytest.approx(first.sum(), rel=0.01)
+    assert last.sum().item() == pytest.approx(first.sum().item(), rel=0.01)
 
 
 def test_a_seed_repeats_a_phantom():

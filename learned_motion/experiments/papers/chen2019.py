@@ -41,7 +41,9 @@ _STATIC_HEART = {PSNR: (14.09, 19.09, 18.96, 14.01), SSIM: (0.5641, 0.7310, 0.74
 
 def _stars(snr_db: float, bench: Bench) -> Outcome:
     scan = bench.scan(replace(STARS, snr_db=snr_db))
-    outcome = Outcome(f"Six stars, 12 views a gate, SNR {snr_db} dB", pictures={"truth": scan.truth})
+    outcome = Outcome(
+        f"Six stars, 12 views a gate, SNR {snr_db} dB", pictures={"truth": scan.truth}
+    )
     psnr, ssim, static_psnr, static_ssim = _STARS[snr_db]
     outcome.add("lddmm", bench.run(scan, "lddmm"), {PSNR: psnr, SSIM: ssim, SECONDS: [29 * 60]})
     static = bench.run(scan, "lddmm", motion="none")

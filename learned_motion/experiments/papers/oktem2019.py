@@ -52,8 +52,8 @@ class _Derenzo:
 
     def estimate(self, **options: Any) -> Motion | None:
         """Return the motion that Algorithm 1 finds."""
-        plain = {"prior": "none", "iterations": 1, "uncorrected": False, "seed": self._bench.seed}
-        return reconstruct(self.simulation.study, "mmlem", **plain, **options).motion
+        options |= {"prior": "none", "iterations": 1, "uncorrected": False}
+        return reconstruct(self.simulation.study, "mmlem", seed=self._bench.seed, **options).motion
 
 
 def _plain_image(study: Study, motion: Motion | None, best: Best) -> Tensor:

@@ -29,7 +29,12 @@ def introduction(paper: Paper, bench: Bench) -> str:
 
 
 def table(name: str, outcome: Outcome) -> str:
-    lines = [f"## {name}: {outcome.title}", "", "| run | quantity | here | paper |", "|---" * 4 + "|"]
+    lines = [
+        f"## {name}: {outcome.title}",
+        "",
+        "| run | quantity | here | paper |",
+        "|---" * 4 + "|",
+    ]
     lines += [
         f"| {row.run} | {row.quantity} | {_cell(row.here)} | {_cell(row.paper)} |"
         for row in outcome.rows
@@ -42,7 +47,8 @@ def write_up(paper: Paper, bench: Bench, outcomes: Mapping[str, Outcome], folder
     (folder / TABLES).write_text("\n".join([introduction(paper, bench), *sections]), "utf-8")
     rows = {
         name: [
-            row._asdict() | {"here": [value if math.isfinite(value) else None for value in row.here]}
+            row._asdict()
+            | {"here": [value if math.isfinite(value) else None for value in row.here]}
             for row in outcome.rows
         ]
         for name, outcome in outcomes.items()

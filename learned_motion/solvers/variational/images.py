@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, Protocol
 
 import torch
 from torch import Tensor
@@ -48,7 +48,7 @@ def deform(images: Tensor, fields: Tensor, action: Action) -> Tensor:
     """Move `(batch, [z,] y, x)` images by fields on cells."""
     shape = images.shape[1:]
     # The projectors take the object to end at a slice's edge, but a body goes on along the axis.
-    padding = "zeros" if len(shape) == 2 else "border"
+    padding: Literal["zeros", "border"] = "zeros" if len(shape) == 2 else "border"
     moved = pull(images.unsqueeze(1), enlarge_field(fields, shape), padding)
     if action == "mass":
         moved = moved * enlarge(jacobian_determinant(fields), shape)

@@ -24,7 +24,8 @@ _COARSEST_PIXELS = 64
 # What voxels cannot represent counts as noise: this many times the data's size per voxel across.
 _MODEL_ERROR = 1.0
 _SHARPENING = 1.0
-_TV_WEIGHT = 0.7
+# Times the noise's pull on a pixel, in an image that is so many pixels across.
+_TV_WEIGHT, _TV_PIXELS = 0.7, 110
 _QUADRATIC_EDGE = 0.1
 
 
@@ -123,6 +124,8 @@ class Level:
     def prior(self, images: Tensor, gates: float) -> Term:
         """Return the penalty on images that each rest on the data of so many gates."""
         weight = _TV_WEIGHT * self._settings.prior_weight * self.noise_pull * math.sqrt(gates)
+        # The pull falls as the pixel size to the power 1.5, but an edge's cost only in proportion.
+        weight *= math.sqrt(_pixels_across(self.grid.shape) / _TV_PIXELS)
         gradient = self.differences.vectors(images)
         if self._settings.prior == "quadratic":
             return squares(gradient, weight / _QUADRATIC_EDGE)
@@ -172,7 +175,7 @@ def _likelihoods(models: Sequence[GateModel], scales: Scales) -> list[data_term.
     if scales.noise is None:
         return [data_term.Poisson(float(model.data.mean())) for model in models]
     kind = data_term.Laplace if scales.data_term == "l1" else data_term.Gaussian
-    across = math.sqrt(math.prod(models[0].domain_shape[-2:]))
+    across = _pixels_across(models[0].domain_shape)
     return [
         kind(math.hypot(noise, _MODEL_ERROR * (signal or max(scales.signal)) / across))
         for noise, signal in zip(scales.noise, scales.signal, strict=True)
@@ -185,6 +188,10 @@ def _shrink(image: Tensor, grid: Grid) -> Tensor:
         return image
     small = resize(image, grid.shape)
     return small + _SHARPENING * (small - gaussian_blur(small, [0.7, 0.7]))
+
+
+def _pixels_across(shape: Sequence[int]) -> float:
+    return math.sqrt(shape[-2] * shape[-1])
 
 
 def _size(values: Tensor) -> float:

@@ -20,16 +20,15 @@ def _minimise(name: str, study: Study, settings: options.TvSettings, context: Co
     return solve(name, study, settings, context)
 
 
-VARIATIONAL_METHODS: dict[str, Method] = {
-    "fbp": Method(options.FbpSettings, _fbp, "filtered back projection, gate by gate"),
-} | {
-    name: Method(settings, partial(_minimise, name), summary)
-    for name, settings, summary in [
+_MODELS: list[tuple[str, type[options.TvSettings], str]] = [
         ("tv", options.TvSettings, "total variation, gate by gate"),
         ("tv_time", options.TvTimeSettings, "total variation in space and time"),
         ("lddmm", options.LddmmSettings, "one template and a smooth flow, found together"),
         ("transport", options.TransportSettings, "a template whose mass is carried by the flow"),
         ("metamorphosis", options.MetamorphosisSettings, "a flow plus a source of intensity"),
         ("optical_flow", options.OpticalFlowSettings, "a frame for each gate, tied by a flow"),
-    ]
-}
+]
+
+VARIATIONAL_METHODS: dict[str, Method] = {
+    "fbp": Method(options.FbpSettings, _fbp, "filtered back projection, gate by gate"),
+} | {name: Method(kind, partial(_minimise, name), summary) for name, kind, summary in _MODELS}

@@ -56,7 +56,7 @@ class TvSettings(SolverSettings):
         None, ge=1, le=8, description="grids from coarse to fine; by default from about 64 pixels"
     )
     iterations: int = Field(
-        150,
+        100,
         ge=1,
         description="most iterations on the finest grid; coarser ones may take twice that",
     )

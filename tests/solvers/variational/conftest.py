@@ -15,10 +15,13 @@ def draw():
     """Draw three soft discs, shifted by some pixels, perhaps with a fourth."""
 
     def draw(shift=(0.0, 0.0), newcomer=0.0, size=32):
-        y, x = torch.meshgrid(*[(torch.arange(size) - (size - 1) / 2) * 32 / size] * 2, indexing="ij")
+        y, x = torch.meshgrid(
+            *[(torch.arange(size) - (size - 1) / 2) * 32 / size] * 2, indexing="ij"
+        )
         discs = [(0, 0, 10, 0.4), (-4, -3, 3, 0.6), (3, 4, 2, 0.6), (4, -4, 2.2, newcomer)]
         return sum(
-            value * torch.sigmoid(2.5 * (radius - torch.hypot(y - cy - shift[0], x - cx - shift[1])))
+            value
+            * torch.sigmoid(2.5 * (radius - torch.hypot(y - cy - shift[0], x - cx - shift[1])))
             for cy, cx, radius, value in discs
         )
 

@@ -33,9 +33,10 @@ def test_an_appearing_disc_goes_into_the_source_and_defeats_lddmm(draw, measure)
     study = measure(truth[None], views=24, template=draw())
     plain, full = (reconstruct(study, name, **SHORT) for name in ("lddmm", "metamorphosis"))
     assert psnr(full.image, truth) > psnr(plain.image, truth) + 6
-    disc = draw(newcomer=0.6) - draw()
-    source = full.extras["intensity_only"][0] - draw()
-    assert source[disc > 0.3].mean() == pytest.approx(disc[disc > 0.3].mean(), rel=0.25)
+    disc = truth - draw((1, 1))
+    source = full.image - full.extras["deformation_only"][0]
+    assert (source[disc > 0.3].sum() / disc[disc > 0.3].sum()).item() == pytest.approx(1, abs=0.25)
+    assert (full.extras["intensity_only"][0] - draw())[19:21, 11:13].min() > 0.3
     assert nrmse(full.extras["deformation_only"][0], draw((1, 1))) < 0.1
 
 
@@ -53,7 +54,7 @@ def test_transport_keeps_the_mass_of_a_contracting_heart():
     result = reconstruct(heart.study, "transport", **SHORT | {"iterations": 8, "levels": 1})
     assert result.motion.action == "mass"
     assert result.checks[1].max_displacement_mm > 2
-    assert result.gates[1].sum() == pytest.approx(result.gates[0].sum(), rel=0.005)
+    assert result.gates[1].sum().item() == pytest.approx(result.gates[0].sum().item(), rel=0.005)
     assert result.gates.min() >= 0
     assert folded_voxels(result.motion) == 0
 

@@ -29,7 +29,7 @@ def with_gates(study, **values):
         ("lddmm", {"reference": 3}, "reference=3"),
         ("lddmm", {"kernel_mm": -1}, "kernel_mm"),
         ("lddmm", {"kernel_mm": 0.01}, "kernel_mm=0.01 is narrower"),
-        ("lddmm", {"memory_gb": 1e-3}, "memory_gb"),
+        ("lddmm", {"memory_gb": 1e-5}, "memory_gb"),
         ("tv", {"data_term": "poisson"}, "needs counts"),
         ("tv", {"kernel_mm": 2}, "kernel_mm"),
         ("transport", {"nonnegative": False}, "nonnegative"),
