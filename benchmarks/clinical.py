@@ -24,7 +24,11 @@ from learned_motion.experiments.metrics import hot, nrmse
 from learned_motion.experiments.simulation import simulate
 from learned_motion.io.images import load_image
 from learned_motion.io.nifti import save_image
+from learned_motion.io.study_file import load_study
 from learned_motion.io.study_writer import save_study
+from learned_motion.solvers.em.memory import estimate_memory_gb
+from learned_motion.solvers.em.subsets import count_subsets
+from learned_motion.solvers.ranks import Ranks
 
 GATES = 8
 COUNTS_PER_GATE = 2e7
@@ -81,13 +85,17 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="where the simulated scan is kept")
     parser.add_argument("keys", nargs="*", help="keys for the command, such as threads=2")
     arguments = parser.parse_args()
-    out = arguments.folder / "result"
-    job = run_job(clinical_study(arguments.folder), out, arguments.keys)
+    path, out = clinical_study(arguments.folder), arguments.folder / "result"
+    job = run_job(path, out, arguments.keys)
     stages, peaks = job.details["seconds"], job.details["peak_memory_gb"]
     rows = [[name, f"{seconds:.0f}", f"{peaks[name]:.1f}"] for name, seconds in stages.items()]
-    rows.append(["start-up, checks, files and report", f"{job.seconds - sum(stages.values()):.0f}", ""])
+    rest = job.seconds - sum(stages.values())
+    rows.append(["start-up, checks, files and report", f"{rest:.0f}", ""])
     rows.append(["**whole job**", f"**{job.seconds:.0f}**", f"**{job.peak_memory_gb:.1f}**"])
     print_table(["stage", "seconds", "peak memory so far (GB)"], rows)
+    study = load_study(path)
+    estimate = estimate_memory_gb(study, count_subsets(study), Ranks())
+    print(f"The estimate of the memory was {estimate:.1f} GB.")
     image = load_image(out / "image.nii.gz").values
     truth = load_image(arguments.folder / "truth.nii.gz").values
     print(f"Against the truth: NRMSE {nrmse(image, truth):.3f}, hot {hot(image, truth):.2f}.")

@@ -46,7 +46,8 @@ def main() -> None:
             for model in models:  # Sensitivities are computed once for each motion estimate.
                 _ = model.uniform(), [model.sensitivity(group) for group in groups]
             seconds.append(best_time(partial(iterate, models, groups), 2, clock))
-        rows.append([subsets, *(f"{each:.1f}" for each in seconds), f"{seconds[1] / seconds[0]:.2f}"])
+        plain, moving = seconds
+        rows.append([subsets, f"{plain:.1f}", f"{moving:.1f}", f"{moving / plain:.2f}"])
     print_table(["subsets", f"ML-EM of {len(data.gates)} gates (s)", "M-ML-EM (s)", "ratio"], rows)
 
 

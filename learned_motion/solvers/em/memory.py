@@ -13,7 +13,7 @@ from learned_motion.core.study import Gate, Study
 from learned_motion.solvers.ranks import Ranks
 
 _GB = 1e9
-_PROGRAM_BYTES = 0.5 * _GB
+_PROGRAM_BYTES = 0.6 * _GB
 _BYTES_PER_HIT_BIN = 12
 # While a subset is prepared, its bins are held in several dense arrays.
 _BYTES_PER_BIN_IN_HAND = 32

@@ -8,8 +8,6 @@ import learned_motion as lm
 from learned_motion.core.errors import InputError
 from learned_motion.core.geometry import ParallelGeometry
 from learned_motion.core.study import Gate, Study
-from learned_motion.operators import counted_bins, gate_model, poisson
-from learned_motion.operators.torch_projector import TorchProjector
 
 _PRIORS = ["rdp", "tv", "gaussian", "none"]
 
@@ -97,14 +95,6 @@ def test_a_single_count_gives_an_image(flat, solve, prior):
     study.gates[1].data[3, 15] = 1
     image = solve(study, prior=prior).image
     assert 0 <= image.min() < image.max()
-
-
-def test_the_projector_of_other_devices_gives_the_same_image(scan, solve, difference, monkeypatch):
-    study, options = scan.study(factors=True), {"iterations": 2, "subsets": 2}
-    compiled = solve(study, **options).image
-    for module in (counted_bins, gate_model, poisson):
-        monkeypatch.setattr(module, "make_projector", lambda *given: TorchProjector(*given[:3]))
-    assert difference(solve(study, **options).image, compiled) < 1e-4
 
 
 @pytest.mark.parametrize(

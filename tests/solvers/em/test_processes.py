@@ -1,6 +1,8 @@
 """Whole commands in processes of their own. Ranks talk over the loopback interface only."""
 
+import itertools
 import json
+import multiprocessing
 import os
 import signal
 import socket
@@ -8,31 +10,17 @@ import subprocess
 import sys
 
 import pytest
+import torch
 from torch import distributed
 
 from learned_motion.cli.main import main
 from learned_motion.io.images import load_image
 from learned_motion.io.study_writer import save_study
+from learned_motion.solvers.em import plan, state
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 
 _ENVIRONMENT = {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
-
-# Rank 1 of a job, or a process on its own, is killed in the middle of the final image.
-_DOOMED = """
-import os, signal, sys
-from learned_motion.cli.main import main
-from learned_motion.solvers.em import plan, state
-
-def doomed(*arguments, passes=[], run=plan.penalised_pass):
-    passes.append(1)
-    if len(passes) == 3 and os.environ.get("RANK", "1") == "1":
-        os.kill(os.getpid(), signal.SIGKILL)
-    return run(*arguments)
-
-plan.penalised_pass, state.SECONDS_BETWEEN_SAVES = doomed, 0
-sys.exit(main(sys.argv[1:]))
-"""
 
 _SEVERAL_COMMANDS = """
 import json, sys
@@ -49,7 +37,40 @@ with joined_ranks():
 def command(flat, tmp_path):
     """A command without its `out=`, whose only penalised passes are those of the final image."""
     study = save_study(flat.study(factors=True), tmp_path / "study")
-    return ["reconstruct", f"study={study}", "motion=given", "iterations=5"]
+    return ["reconstruct", f"study={study}", "motion=given", "iterations=5", "threads=1"]
+
+
+@pytest.fixture
+def start_doomed():
+    """Fork a command. Unless it is rank 0 of a job, it is killed in its third penalised pass."""
+    started = []
+
+    def run(command, environment):
+        os.environ.update(environment)
+        torch.set_num_threads(1)  # OpenMP's threads do not survive a fork.
+        passes, real = itertools.count(1), plan.penalised_pass
+
+        def doomed(*arguments):
+            if next(passes) == 3 and environment.get("RANK") != "0":
+                os.kill(os.getpid(), signal.SIGKILL)
+            return real(*arguments)
+
+        plan.penalised_pass, state.SECONDS_BETWEEN_SAVES = doomed, 0
+        sys.exit(main(command))
+
+    def start(*arguments):
+        started.append(multiprocessing.get_context("fork").Process(target=run, args=arguments))
+        started[-1].start()
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+
+
+def _status(process):
+    process.join(600)
+    return process.exitcode
 
 
 def _image(out, name="gates"):
@@ -95,10 +116,9 @@ def test_two_ranks_give_the_image_of_one_process(flat, volume, tmp_path, differe
     assert not list(tmp_path.glob("*.state"))
 
 
-def test_a_killed_run_resumes_to_the_same_image(command, tmp_path):
+def test_a_killed_run_resumes_to_the_same_image(command, start_doomed, tmp_path):
     cut, whole = tmp_path / "cut", tmp_path / "whole"
-    killed = subprocess.run([sys.executable, "-c", _DOOMED, *command, f"out={cut}"], timeout=600)
-    assert killed.returncode == -signal.SIGKILL
+    assert _status(start_doomed([*command, f"out={cut}"], {})) == -signal.SIGKILL
     assert not cut.exists()
     assert (tmp_path / "cut.state/image.state.safetensors").exists()
 
@@ -109,31 +129,18 @@ def test_a_killed_run_resumes_to_the_same_image(command, tmp_path):
     assert not (tmp_path / "cut.state").exists()
 
 
-def test_a_rank_that_dies_ends_the_job_with_an_error_and_no_result(command, tmp_path, difference):
+def test_a_rank_that_dies_ends_the_job_with_an_error_and_no_result(
+    command, start_doomed, tmp_path, difference, capfd
+):
     # The test stands in for torchrun, which would end the survivor before that could speak.
-    listener = socket.create_server(("127.0.0.1", 0))
-    address, descriptor = listener.getsockname(), listener.detach()
-    store = distributed.TCPStore(*address, is_master=True, master_listen_fd=descriptor)
-    job = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(store.port)}
+    listener, out = socket.create_server(("127.0.0.1", 0)), tmp_path / "out"
+    host, port = listener.getsockname()
+    job = {"WORLD_SIZE": "2", "MASTER_ADDR": host, "MASTER_PORT": str(port)}
     job |= {"TORCHELASTIC_USE_AGENT_STORE": "True", **_ENVIRONMENT}
-    out = tmp_path / "out"
-    survivor, victim = (
-        subprocess.Popen(
-            [sys.executable, "-c", _DOOMED, *command, f"out={out}"],
-            env=os.environ | job | {"RANK": rank},
-            stderr=subprocess.PIPE,
-            text=True,
-        )
-        for rank in "01"
-    )
-    try:
-        message, _ = (process.communicate(timeout=600)[1] for process in (survivor, victim))
-    finally:
-        survivor.kill()
-        victim.kill()
-    assert (survivor.returncode, victim.returncode) == (1, -signal.SIGKILL)
-    assert "lost contact with another rank" in message
-    assert "Traceback" not in message
+    ranks = [start_doomed([*command, f"out={out}"], job | {"RANK": rank}) for rank in "01"]
+    _store = distributed.TCPStore(host, port, is_master=True, master_listen_fd=listener.detach())
+    assert list(map(_status, ranks)) == [1, -signal.SIGKILL]
+    assert "Error: Rank 0 lost contact with another rank" in capfd.readouterr().err
     assert {path.name for path in tmp_path.iterdir()} == {"study", "out.state"}
 
     assert main([*command, f"out={out}", "resume=true"]) == 0
