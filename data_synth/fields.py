@@ -23,8 +23,8 @@ def random_field(
         basis = np.where(exponent < 20, np.exp(-exponent), 0)
         bases.append(torch.from_numpy(basis / np.linalg.norm(basis, axis=1, keepdims=True)).float())
     field = torch.from_numpy(rng.normal(size=(channels, *(b.shape[1] for b in bases)))).float()
-    for basis in bases:
-        field = torch.tensordot(field, basis, ([1], [1]))
+    for matrix in bases:
+        field = torch.tensordot(field, matrix, ([1], [1]))
     return field
 
 

@@ -37,6 +37,8 @@ def pull(image: Tensor, field: Tensor, padding: Padding = "border") -> Tensor:
     image, field = _matched(image, field)
     if image.device.type != "cpu":
         return pull_with_torch(image, field, padding)
+    if not (image.requires_grad or field.requires_grad):
+        return _gather(image, field, padding == "border")
     pulled: Tensor = _Pull.apply(image, field, padding == "border")
     return pulled
 
@@ -66,14 +68,19 @@ def pull_with_torch(image: Tensor, field: Tensor, padding: Padding = "border") -
 
 def inside(field: Tensor) -> Tensor:
     """Mark the voxels that pull from within the grid, shaped `(batch, 1, [z,] y, x)`."""
-    positions = identity(field.shape[2:], field) + field
-    sizes = field.new_tensor(field.shape[2:]).view(-1, *[1] * (field.ndim - 2))
-    return ((positions >= -0.5) & (positions < sizes - 0.5)).all(1, keepdim=True)
+    within = torch.ones_like(field[:, 0], dtype=torch.bool)
+    for axis, moves in enumerate(field.unbind(1), 2):
+        size = field.shape[axis]
+        edges = torch.arange(size).to(field).view(-1, *[1] * (field.ndim - 1 - axis)) + 0.5
+        within &= (moves >= -edges) & (moves < size - edges)
+    return within.unsqueeze(1)
 
 
 def _matched(image: Tensor, field: Tensor) -> tuple[Tensor, Tensor]:
     if image.ndim != field.ndim or field.shape[1] != field.ndim - 2 or field.ndim not in (4, 5):
         raise ValueError(f"A field of {tuple(field.shape)} cannot move {tuple(image.shape)}.")
+    if image.dtype == field.dtype == torch.float32 and image.shape[0] == field.shape[0]:
+        return image, field
     batch = max(len(image), len(field))
     dtype = torch.float64 if torch.float64 in (image.dtype, field.dtype) else torch.float32
     return (
@@ -95,7 +102,15 @@ def _layout(image_shape: tuple[int, ...], field: Tensor) -> tuple[kernels.Shift,
     """Return the kernels' shift, the number of rows, and the fewest rows worth a thread."""
     z, y, x = [0, *_margins(image_shape, field)][-3:]
     columns = field.shape[-1]
-    return (z, y, x), field[:, 0].numel() // columns, _VOXELS_PER_THREAD // columns
+    return (z, y, x), field.numel() // (field.shape[1] * columns), _VOXELS_PER_THREAD // columns
+
+
+def _gather(image: Tensor, field: Tensor, border: bool) -> Tensor:
+    out = image.new_empty(*image.shape[:2], *field.shape[2:])
+    shift, rows, smallest = _layout(image.shape, field)
+    arrays = _volume(image), _volume(field), _volume(out)
+    in_chunks(lambda a, b: kernels.gather(*arrays, shift, border, a, b), rows, smallest)
+    return out
 
 
 def _scatter(values: Tensor, field: Tensor, shape: tuple[int, ...], border: bool) -> Tensor:
@@ -118,11 +133,7 @@ class _Pull(torch.autograd.Function):
     def forward(ctx: Any, image: Tensor, field: Tensor, border: bool) -> Tensor:
         ctx.save_for_backward(image, field)
         ctx.border = border
-        out = image.new_empty(*image.shape[:2], *field.shape[2:])
-        shift, rows, smallest = _layout(image.shape, field)
-        arrays = _volume(image), _volume(field), _volume(out)
-        in_chunks(lambda a, b: kernels.gather(*arrays, shift, border, a, b), rows, smallest)
-        return out
+        return _gather(image, field, border)
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, Tensor | None, None]:

@@ -1,10 +1,12 @@
 """Separable smoothing and resizing, as one small matrix for each axis."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 
 def along_axes(values: Tensor, matrices: Sequence[Tensor | None]) -> Tensor:
@@ -12,13 +14,17 @@ def along_axes(values: Tensor, matrices: Sequence[Tensor | None]) -> Tensor:
     axes = [(axis - len(matrices), m) for axis, m in enumerate(matrices) if m is not None]
     # Shrinking first and growing last keeps the intermediate arrays small.
     for axis, matrix in sorted(axes, key=lambda item: item[1].shape[0] / item[1].shape[1]):
-        matrix = matrix.to(values)
+        if matrix.dtype != values.dtype or matrix.device != values.device:
+            matrix = matrix.to(values)
         if axis == -1:
-            values = values @ matrix.T
+            values = functional.linear(values, matrix)
         else:
             shape = list(values.shape)
-            shape[axis] = len(matrix)
-            values = (matrix @ values.flatten(axis + 1)).reshape(shape)
+            rows = values.reshape(
+                math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])
+            )
+            shape[axis] = matrix.shape[0]
+            values = torch.bmm(matrix.expand(rows.shape[0], -1, -1), rows).view(shape)
     return values
 
 

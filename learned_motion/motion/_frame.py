@@ -13,7 +13,7 @@ from learned_motion.deform.smoothing import along_axes, gaussian_blur, resize
 
 # Motion is smooth, so finer grids than these cost time and add nothing.
 _MOST_PIXELS = {2: 224**2, 3: 300_000}
-_MOST_CELLS = {2: 48**2, 3: 10_000}
+_MOST_CELLS = {2: 34**2, 3: 8_000}
 _MOST_ANISOTROPY = 2.2
 _SMALLEST_JACOBIAN = 0.02
 
@@ -62,7 +62,9 @@ class Frame:
         return cls(images.shape[1:], spacing, _object_box(images), images.device, closed)
 
     def crop(self, images: Tensor) -> Tensor:
-        return images[(..., *(slice(*ends) for ends in self.box))]
+        for axis, (start, stop) in enumerate(self.box, -self.ndim):
+            images = images.narrow(axis, start, stop - start)
+        return images
 
     def shrink(self, images: Tensor) -> Tensor:
         """Resample images from their own grid to the pixels."""
@@ -82,7 +84,10 @@ class Frame:
     def flow(self, velocity: Tensor) -> Tensor:
         """Return the displacement, in mm on the cells, after unit time in a velocity."""
         sizes = as_vector(self.cell_spacing, velocity)
-        return exponential(velocity * self.freedom / sizes, steps=5) * sizes
+        field, moving = velocity * self.freedom, is_moving(velocity)
+        if moving.any():
+            field = field.index_put([moving], exponential(field[moving] / sizes, steps=5) * sizes)
+        return field
 
     def on_pixels(self, field: Tensor) -> Tensor:
         """Interpolate a field from the cells to the pixels, and convert it from mm to pixels."""
@@ -114,6 +119,11 @@ class Frame:
                 field = self.on_voxels(self.flow(one))
             fields[index] = field[0]
         return fields
+
+
+def is_moving(velocity: Tensor) -> Tensor:
+    """Mark the gates that move at all. Skipping the reference halves the work for a pair."""
+    return velocity.flatten(1).any(1)
 
 
 def as_vector(values: Sequence[float], like: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The data's cost as a quadratic function of a small further motion."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -71,7 +71,7 @@ class LocalModel:
         """Apply the Hessian to a batch of steps."""
         parts = self._to_parts(steps * self.frame.freedom)
         curved = _times(self.structure, self._centred(self.weights * parts))
-        return self._from_parts(curved) * self.frame.freedom
+        return (self._from_parts(curved) * self.frame.freedom).addcmul_(self._damping, steps)
 
     def gradient_noise(self, white: Tensor) -> Tensor:
         """Turn a batch of white noise, shaped like `slope`, into the noise of the gradient."""
@@ -81,6 +81,12 @@ class LocalModel:
         root = root.movedim((-2, -1), (0, 1)).contiguous()
         noise = _times(root, self._centred(self.weights.sqrt() * white))
         return self._from_parts(noise) * self.frame.freedom
+
+    @cached_property
+    def _damping(self) -> Tensor:
+        """Anatomy flows through the cells around it, so a step there matters too."""
+        stiffness = self.structure.diagonal()[..., : self.frame.ndim].mean(-1)
+        return 0.1 * self.frame.blur_cells(stiffness, 2.0) * self.weights
 
     def _centred(self, weighted: Tensor) -> Tensor:
         shares = self.weights / self.weights.sum(0).clamp(min=1e-12)

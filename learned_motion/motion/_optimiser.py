@@ -9,8 +9,10 @@ from learned_motion.motion._local_model import LocalModel
 from learned_motion.motion._prior import VelocityPrior
 from learned_motion.motion._similarity import Similarity
 
-_CONJUGATE_STEPS = 25
+_CONJUGATE_STEPS = 15
 _SETTLED_PIXELS = 0.02
+# With fewer coefficients than this, the prior is fitted on several simulated draws.
+_PROBED_COEFFICIENTS = 20_000
 
 
 def descend(
@@ -32,7 +34,7 @@ def descend(
             return (w * misfit).sum() + p.whitened(moved[None]).square().sum()
 
         before = cost(found.misfit, velocity)
-        for length in (1.0, 0.4, 0.15):
+        for length in (1.0, 0.4, 0.15, 0.05):
             trial = velocity.lerp(target, length)
             tried = similarity.compare(trial)
             if cost(tried.misfit, trial) < before:
@@ -65,7 +67,7 @@ class _PriorLearner:
         # The same draws every time, so that each solution is a good start for the next.
         generator = torch.Generator().manual_seed(0)
         guess = _first_guess(velocity, prior)
-        draws = max(1, min(4, 20_000 // guess.numel()))
+        draws = max(1, min(4, _PROBED_COEFFICIENTS // guess.numel()))
         white = torch.randn(draws, *guess.shape[1:], generator=generator).to(guess)
         noise = torch.randn(draws, *model.slope.shape, generator=generator).to(guess)
         simulated = model.curvature(prior.velocities(white)) + model.gradient_noise(noise)

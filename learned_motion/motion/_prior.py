@@ -41,19 +41,17 @@ class VelocityPrior:
         return cls(frame, reference, variances, _cycle(len(velocity), reference), components)
 
     def velocities(self, white: Tensor) -> Tensor:
-        mixed = _mix(white * self._amplitudes, self._gate_root, self._component_root)
-        return along_axes(mixed, [_cosines(size).T for size in self.frame.cells])
+        smooth = along_axes(white * self._amplitudes, [_cosines(n).T for n in self.frame.cells])
+        return self._mix(smooth, self._mixing)
 
     def transposed(self, values: Tensor) -> Tensor:
         """Apply the transpose of `velocities`."""
-        return _mix(self._spectrum(values), self._gate_root.T, self._component_root) * (
-            self._amplitudes
-        )
+        return self._spectrum(self._mix(values, self._mixing.T)) * self._amplitudes
 
     def whitened(self, velocities: Tensor) -> Tensor:
         """Invert `velocities`."""
-        inverses = torch.linalg.pinv(self._gate_root), torch.linalg.inv(self._component_root)
-        return _mix(self._spectrum(velocities), *inverses) / self._amplitudes
+        unmixed = self._mix(velocities, torch.linalg.pinv(self._mixing))
+        return self._spectrum(unmixed) / self._amplitudes
 
     def coefficient_variances(self) -> Tensor:
         """Return the squared size of the velocity that each coefficient makes."""
@@ -86,6 +84,10 @@ class VelocityPrior:
             components=components.lerp(torch.eye(self.frame.ndim).double(), _COMPONENT_FLOOR),
         )
 
+    def _mix(self, values: Tensor, matrix: Tensor) -> Tensor:
+        mixed = matrix @ values.flatten(3).flatten(1, 2)
+        return mixed.view(len(values), -1, *values.shape[2:])
+
     def _spectrum(self, values: Tensor) -> Tensor:
         return along_axes(values, [_cosines(size) for size in self.frame.cells])
 
@@ -107,21 +109,12 @@ class VelocityPrior:
         return self._kernels.sum(0).sqrt().to(self.frame.device)
 
     @cached_property
-    def _gate_root(self) -> Tensor:
-        root = _power(self.gates, 0.5).float()
+    def _mixing(self) -> Tensor:
+        """The root of `gates ⊗ components`, with rows of zeros for the reference."""
+        root = _power(self.gates, 0.5)
         rows = [root[: self.reference], torch.zeros_like(root[:1]), root[self.reference :]]
-        return torch.cat(rows).to(self.frame.device)
-
-    @cached_property
-    def _component_root(self) -> Tensor:
-        return _power(self.components, 0.5).float().to(self.frame.device)
-
-
-def _mix(values: Tensor, gates: Tensor, components: Tensor) -> Tensor:
-    mixed = torch.kron(gates.contiguous(), components.contiguous()) @ values.flatten(3).flatten(
-        1, 2
-    )
-    return mixed.view(len(values), len(gates), *values.shape[2:])
+        mixing = torch.kron(torch.cat(rows), _power(self.components, 0.5))
+        return mixing.float().to(self.frame.device)
 
 
 def _reshaped(covariance: Tensor, fitted: Tensor, simulated: Tensor, axis: int) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from learned_motion.core.motion import Action
 from learned_motion.deform.fields import warp
 from learned_motion.deform.sampling import pull
-from learned_motion.motion._frame import Frame
+from learned_motion.motion._frame import Frame, is_moving
 from learned_motion.motion._local_model import (
     LocalModel,
     image_slopes,
@@ -65,13 +65,16 @@ class Similarity:
         self._images = frame.blur_pixels(normalised(images.unsqueeze(1)), blur)
         self._exposures = (exposures / exposures.mean().clamp(min=1e-30)).unsqueeze(1)
         self._most_shared = math.inf if aligned else _FIRST_SHARED * blur ** (frame.ndim / 2)
-        self.overtrusting = False
+        self._shared, self._noise_known, self.overtrusting = math.inf, False, False
 
     def compare(self, velocity: Tensor) -> Comparison:
         frame = self._frame
-        field = frame.on_pixels(frame.flow(velocity))
-        moved = warp(self._images, field, self._action)[:, 0].clamp(min=0)
-        weights = pull(self._exposures, field, "zeros")[:, 0]
+        moved, weights = self._images[:, 0].clone(), self._exposures[:, 0].clone()
+        for gate in is_moving(velocity).nonzero()[:, 0].tolist():
+            field = frame.on_pixels(frame.flow(velocity[gate, None]))
+            moved[gate] = warp(self._images[gate, None], field, self._action)[0, 0]
+            weights[gate] = pull(self._exposures[gate, None], field, "zeros")[0, 0]
+        moved.clamp_(min=0)
         axes = tuple(range(1, moved.ndim))
         # Scales are matched where all images see, since anatomy may leave some of them.
         totals = (moved * weights.amin(0)).sum(axes, keepdim=True) + 1e-6
@@ -92,18 +95,21 @@ class Similarity:
         variance += _VARIANCE_FLOOR * (variance * lit).sum() / lit.sum() + _SMALLEST_VARIANCE
         signal = self._signal_share(found, structure)
         importance = signal / variance
-        heaviest = int(found.weights.flatten(1).sum(1).argmax())
-        shared = noise_correlation(
-            frame, slopes, importance * signal, found.deviations[heaviest], variance
-        )
-        self.overtrusting = shared > self._most_shared
-        shared = min(shared, self._most_shared)
-        self._most_shared = _DOUBT_PER_STEP * shared
-        importance = importance / shared
+        if not self._noise_known:
+            deviation = found.deviations[int(found.weights.flatten(1).sum(1).argmax())]
+            self._follow(noise_correlation(frame, slopes, importance * signal, deviation, variance))
+        importance = importance / self._shared
         weighted = found.weights * found.deviations
         slope = torch.stack([frame.pool(weighted * part) for part in slopes], 1) * importance
         weights = (frame.pool(found.weights) / pixels).unsqueeze(1)
         return LocalModel(frame, slope, structure * importance * signal, weights), importance
+
+    def _follow(self, shared: float) -> None:
+        """Take in a measurement of how many pixels share one sample of noise."""
+        self.overtrusting = shared > self._most_shared
+        self._noise_known = abs(shared / self._shared - 1) < 0.1
+        self._shared = min(shared, self._most_shared)
+        self._most_shared = _DOUBT_PER_STEP * self._shared
 
     def _signal_share(self, found: Comparison, structure: Tensor) -> Tensor:
         """Return the share of the mean's slopes that is anatomy; noise has slopes too."""

@@ -20,7 +20,9 @@ from learned_motion.motion.settings import MotionSettings
 
 # Blurs in pixels, with the steps at each, that bring a start from zero within reach.
 _COARSE_STAGES = ((6.0, 4), (3.0, 5), (1.8, 4))
-_FINE_STAGE = (1.0, 10)
+_FINE_BLUR = 1.0
+# A series needs more steps than a pair, to learn how its frames move together.
+_PAIR_STEPS, _SERIES_STEPS = 5, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +107,10 @@ class MotionEstimator:
                 similarity = Similarity(frame, images, weights, action, blur)
                 neutral = VelocityPrior.around(frame, velocity, reference)
                 velocity, _ = descend(similarity, velocity, neutral, steps)
-        blur, steps = _FINE_STAGE
-        similarity = Similarity(frame, images, weights, action, blur, aligned=prior is not None)
+        steps = _PAIR_STEPS if len(images) == 2 else _SERIES_STEPS
+        similarity = Similarity(
+            frame, images, weights, action, _FINE_BLUR, aligned=prior is not None
+        )
         prior = prior or VelocityPrior.around(frame, velocity, reference)
         return Alignment(frame, *descend(similarity, velocity, prior, steps))
 
@@ -130,7 +134,8 @@ class MotionEstimator:
     def _predict(self, frame: Frame, moving: Tensor, fixed: Tensor) -> Tensor:
         if self.network is None:
             return moving.new_zeros(len(moving), frame.ndim, *frame.cells)
-        velocity = resize(self.network(moving.unsqueeze(1), fixed.unsqueeze(1)), frame.cells)
+        with torch.inference_mode():
+            velocity = resize(self.network(moving.unsqueeze(1), fixed.unsqueeze(1)), frame.cells)
         if not velocity.isfinite().all():
             raise SolverError("The network gave a field that is not finite; check its weights.")
         return velocity * as_vector(frame.spacing, velocity)

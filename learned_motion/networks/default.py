@@ -90,6 +90,9 @@ class DefaultNetwork(nn.Module):
         images = torch.cat([normalised(moving.float()), normalised(fixed.float())])
         velocity = images.new_zeros(len(moving), self.ndim, *[1] * self.ndim)
         memory = images.new_zeros(len(moving), self.pass_features.shape[1], *[1] * self.ndim)
+        with _full_precision(images):
+            sizes = {pixel for pixel, _ in self._schedule}
+            levels = {size: resize(images, _reduced(shape, size)).chunk(2) for size in sizes}
         velocities = []
         for index, (pixel, cell) in enumerate(self._schedule):
             pixels, cells = _reduced(shape, pixel), _reduced(shape, cell)
@@ -97,8 +100,7 @@ class DefaultNetwork(nn.Module):
             to_pixels = velocity.new_tensor(pixels) / velocity.new_tensor(cells)
             to_pixels = to_pixels.view(-1, *[1] * self.ndim)
             with torch.no_grad(), _full_precision(images):
-                level = resize(images, pixels)
-                evidence = gather_evidence(level[: len(moving)], level[len(moving) :], velocity)
+                evidence = gather_evidence(levels[pixel][0], levels[pixel][1], velocity)
             with _full_precision(images):
                 statistics, candidates, cues = self._propose(index, evidence, velocity * to_pixels)
             features = self.entry(torch.cat([statistics, cues, memory], 1))

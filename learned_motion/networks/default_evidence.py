@@ -50,16 +50,16 @@ def gather_evidence(moving: Tensor, fixed: Tensor, velocity: Tensor) -> Evidence
     shape, cells = moving.shape[2:], velocity.shape[2:]
     ndim, axes = len(shape), tuple(range(1, moving.ndim))
     fields = resize_field(exponential(torch.cat([velocity, -velocity]) / 2, steps=3), shape)
-    first, second = pull(torch.cat([moving, fixed]), fields).clamp(min=0).chunk(2)
+    first, second = pull(torch.cat([moving, fixed]), fields).clamp_(min=0).chunk(2)
     valid = torch.mul(*inside(fields).chunk(2)).float()
     totals = [(image * valid).sum(axes, keepdim=True) + 1e-6 for image in (first, second)]
     gain = (totals[1] / totals[0]).sqrt()
     both = torch.cat([first * gain, second / gain])
     # The root makes Poisson noise about equally strong everywhere.
     bands = torch.cat([gaussian_blur(both, [sigma] * ndim) for sigma in BANDS], 1)
-    first, second = (bands + 0.05).sqrt().chunk(2)
-    mean, difference = (first + second) / 2, (second - first) * valid
-    slopes = [derivative(mean, 2 + axis) * valid for axis in range(ndim)]
+    first, second = bands.add_(0.05).sqrt_().chunk(2)
+    mean, difference = first.lerp(second, 0.5), (second - first).mul_(valid)
+    slopes = [derivative(mean, 2 + axis).mul_(valid) for axis in range(ndim)]
 
     def pooled(*products: tuple[Tensor, Tensor]) -> Tensor:
         return torch.stack([resize(left * right, cells) for left, right in products], 2)

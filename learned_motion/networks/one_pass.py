@@ -48,7 +48,7 @@ class OnePassNetwork(nn.Module):
         with torch.autocast(moving.device.type, enabled=False):
             pair = torch.cat([unit_scaled(moving), unit_scaled(fixed)], 1)
         outputs = self._unet(functional.pad(pair, padding, "replicate"))
-        return outputs[(..., *map(slice, shape))].float()
+        return functional.pad(outputs, [-side for side in padding]).float()
 
     def _unet(self, pair: Tensor) -> Tensor:
         raise NotImplementedError
