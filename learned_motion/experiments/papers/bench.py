@@ -96,14 +96,11 @@ class Bench:
         result = reconstruct(scan.study, method, **options)
         return Run(result, scan.truth, time.process_time() - started)
 
-    def best_tv(self, scan: Scan, method: str = "tv") -> tuple[Run, float]:
-        """Return a baseline at the weight that is best against the truth, and that weight.
-
-        `tv` is gate by gate; any joint method is the static image from all the data.
-        """
+    def best_tv(self, scan: Scan) -> Run:
+        """Return gate-by-gate total variation at the weight that is best against the truth."""
 
         def attempt(weight: float) -> Run:
-            return self.run(scan, method, motion="none", prior_weight=weight)
+            return self.run(scan, "tv", motion="none", prior_weight=weight)
 
         best, weight = attempt(1.0), 1.0
         for factor in (1 / _TV_FACTOR, _TV_FACTOR):
@@ -113,7 +110,7 @@ class Bench:
                 best, weight = trial, weight * factor
             if weight != 1:
                 break
-        return best, weight
+        return best
 
 
 Experiment = Callable[[Bench], Outcome]

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from learned_motion.experiments.papers.bench import PSNR, SECONDS, SSIM, Bench, Outcome, Paper
-from learned_motion.experiments.papers.scans import HEART, STARS
+from learned_motion.experiments.papers.scans import HEART, STARS, Protocol
 
 # Tables 1 and 2, by the data's SNR: PSNR and SSIM of the joint model, then of static TV.
 _STARS = {
@@ -63,15 +63,27 @@ def _heart(bench: Bench) -> Outcome:
     return outcome
 
 
+def _baselines(name: str, protocol: Protocol, bench: Bench) -> Outcome:
+    scan = bench.scan(protocol)
+    outcome = Outcome(f"{name}, by methods that the paper lacks", pictures={"truth": scan.truth})
+    for method in ("optical_flow", "tv_time", "fbp"):
+        outcome.add(method, bench.run(scan, method))
+    outcome.add("tv", bench.best_tv(scan))
+    return outcome
+
+
 PAPER = Paper(
     "Chen, Gris and Öktem, A new variational model for joint image reconstruction and motion "
     "estimation in spatiotemporal imaging",
-    "Runs named after a method use its defaults. In the sweep, mu1 = 0.01 and mu2 = 1e-7 stand "
-    "for prior_weight=1 and motion_weight=1, and the others keep their ratios to those.",
+    "Runs named after a method use its defaults, but tv has the weight that is best against the "
+    "truth. In the sweep, mu1 = 0.01 and mu2 = 1e-7 stand for prior_weight=1 and motion_weight=1, "
+    "and the others keep their ratios to those.",
     {
         "stars": partial(_stars, 14.67),
         "stars_noisy": partial(_stars, 7.7),
         "stars_noisiest": partial(_stars, 4.71),
+        "stars_baselines": partial(_baselines, "Six stars at SNR 14.67 dB", STARS),
         "heart": _heart,
+        "heart_baselines": partial(_baselines, "Heart", HEART),
     },
 )

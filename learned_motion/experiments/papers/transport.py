@@ -115,7 +115,7 @@ def _named(table: _Table) -> dict[str, tuple[float, ...]]:
 def _against_tv(title: str, scan: Scan, bench: Bench, ours: _Table | None, tv: _Table) -> Outcome:
     outcome = Outcome(title, pictures={"truth": scan.truth})
     outcome.add("transport", bench.run(scan, "transport"), ours and _named(ours))
-    outcome.add("tv", bench.best_tv(scan)[0], _named(tv))
+    outcome.add("tv", bench.best_tv(scan), _named(tv))
     return outcome
 
 

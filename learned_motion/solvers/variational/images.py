@@ -21,7 +21,7 @@ from learned_motion.solvers.variational.velocity import Path, enlarge, enlarge_f
 _SOURCE_REGION = 1 / 128
 _SOURCE_TV_WEIGHT = 0.7
 _SOURCE_SMOOTHNESS = 1.0
-_COUPLING_WEIGHT = 2.0
+_COUPLING_WEIGHT = 0.8
 _COUPLING_SMOOTHING = 2.0
 _COUPLED_GATES = 0.3
 

@@ -10,15 +10,16 @@ from torch import Tensor
 from learned_motion.core.motion import voxel_sizes
 from learned_motion.core.study import Study
 from learned_motion.deform.flow import flow
-from learned_motion.deform.smoothing import resize_field
+from learned_motion.deform.smoothing import resize, resize_field
 from learned_motion.solvers.variational import settings as options
 from learned_motion.solvers.variational.images import Frames, Images, Source, Template
+from learned_motion.solvers.variational.inflow import Inflow
 from learned_motion.solvers.variational.level import Level
 from learned_motion.solvers.variational.terms import Terms, Variables
 from learned_motion.solvers.variational.timeline import Timeline
 from learned_motion.solvers.variational.velocity import Path, VelocitySpace, enlarge_field
 
-_FEWEST_STEPS = 6
+_FEWEST_STEPS = {2: 6, 3: 3}
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def choose_parts(study: Study, settings: options.TvSettings, motion: str) -> Par
     if motion == "none" or (len(times) == 1 and not known):
         return timeless
     intervals = len(times) - 1 + (known and times[0] > 0)
-    steps = settings.time_steps or math.ceil(_FEWEST_STEPS / intervals)
+    steps = settings.time_steps or math.ceil(_FEWEST_STEPS[study.grid.ndim] / intervals)
     timeline = Timeline.of(times, known, 1 if motion == "given" else steps)
     return Parts(
         timeline,
@@ -91,11 +92,30 @@ class Model:
             fields = torch.stack([still if g.motion is None else g.motion for g in study.gates])
             fields = fields.to(level.rough) / voxel_sizes(study.grid, level.rough)
             self._given = Path(resize_field(fields, level.grid.shape))
+        self._inflow: Inflow | None = None
+        open_ended = level.grid.ndim == 3 and settings.action == "intensity"
+        if open_ended and self.space is not None and parts.coupling is None:
+            self._inflow = Inflow(level, timeline, anchor)
+
+    def start(self, frames: Tensor, earlier: Variables) -> Variables:
+        """Return unknowns close to some gate images, with an earlier stage's motion and source."""
+        variables = self.images.start(frames)
+        if "source" in earlier:
+            variables["source"] = resize(earlier["source"], self.level.grid.shape)
+        if self.space is not None:
+            zeros = self.space.zeros(frames)
+            variables |= {name: earlier.get(name, zero) for name, zero in zeros.items()}
+        if self._inflow is not None:
+            left = frames - self.images.gates(variables, self.path(variables))
+            variables["inflow"] = self._inflow.ends(left)
+        return variables
 
     def __call__(self, variables: Variables) -> Terms:
         path = self.path(variables)
-        terms = {"data": self.level.data(self.images.gates(variables, path))}
+        terms = {"data": self.level.data(self._gates(variables, path))}
         terms |= self.images.penalties(variables, path)
+        if self._inflow is not None:
+            terms["inflow"] = self._inflow.penalty(variables["inflow"])
         if self.space is not None and path is not None:
             image = self.images.moved(variables)
             terms |= self.space.costs(variables, path, image, self._settings.action)
@@ -105,7 +125,11 @@ class Model:
         return self._given if self.space is None else self.space.path(variables, self.parts.anchor)
 
     def gates(self, variables: Variables) -> Tensor:
-        return self.images.gates(variables, self.path(variables))
+        return self._gates(variables, self.path(variables))
+
+    def at(self, time: float, variables: Variables, path: Path | None) -> Tensor:
+        image = self.images.at(time, variables, path)
+        return image if self._inflow is None else image + self._inflow.at(time, variables["inflow"])
 
     def fields(self, variables: Variables) -> Tensor | None:
         """Return the pull fields from the reference gate to each gate, in voxels."""
@@ -113,3 +137,7 @@ class Model:
             return None if self._given is None else self._given.fields
         fields = flow(self.space.steps(variables), self._reference)
         return enlarge_field(fields[list(self.parts.timeline.gates)], self.level.grid.shape)
+
+    def _gates(self, variables: Variables, path: Path | None) -> Tensor:
+        gates = self.images.gates(variables, path)
+        return gates if self._inflow is None else gates + self._inflow.gates(variables["inflow"])

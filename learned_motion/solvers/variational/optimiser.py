@@ -16,7 +16,8 @@ Objective = Callable[[Variables], Terms]
 _MEMORY = 8
 _PROBES = 4
 _FLOOR = 1e-4
-_BLOCK = {"vel": 10}
+# Neighbouring kernels overlap, so a step in all at once bends more than the diagonal says.
+_KERNEL_OVERLAP = 10
 _MOST_TRIALS = 12
 _SUFFICIENT_DECREASE = 1e-4
 
@@ -114,7 +115,7 @@ def _curvature(objective: Objective, variables: Variables, ndim: int, seed: int)
             sums[name].addcmul_(gradient, gradient, value=1 / _PROBES)
     return {
         name: (gaussian_blur(values, [1.0] * ndim) + _FLOOR * values.mean() + 1e-12)
-        * _BLOCK.get(name[:3], 1)
+        * (_KERNEL_OVERLAP if name.startswith("velocity") else 1)
         for name, values in sums.items()
     }
 

@@ -70,7 +70,7 @@ class _Solution:
 
     def __init__(self, model: Model, variables: Variables, scales: Scales) -> None:
         self._images, self._parts, self._grid = model.images, model.parts, model.level.grid
-        self._variables, self._path = variables, model.path(variables)
+        self._model, self._variables, self._path = model, variables, model.path(variables)
         self._intensity, self._clip = scales.intensity, scales.nonnegative
 
     def in_study_units(self, values: Tensor) -> Tensor:
@@ -81,7 +81,7 @@ class _Solution:
         """Return the image at a time between the first gate's, or the template's, and the last."""
         if self._path is None and self._parts.coupling is None:
             return self.in_study_units(self._variables["image"])
-        return self.in_study_units(self._images.at(time, self._variables, self._path))
+        return self.in_study_units(self._model.at(time, self._variables, self._path))
 
     def extras(self) -> dict[str, Tensor]:
         """Return the two halves of a metamorphosis, and the fields from a known template."""

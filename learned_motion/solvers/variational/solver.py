@@ -4,8 +4,6 @@ import time
 from dataclasses import dataclass, field, replace
 from itertools import islice
 
-from torch import Tensor
-
 from learned_motion.core.grid import Grid
 from learned_motion.core.progress import track
 from learned_motion.core.study import Study
@@ -22,7 +20,7 @@ from learned_motion.solvers.variational.terms import Variables
 _ROUND = 50
 _STATIC_ITERATIONS = 12
 _PATIENCE = 10
-_STARTING_PROPOSALS = 3
+_STARTING_PROPOSALS = 2
 
 
 @dataclass
@@ -61,7 +59,7 @@ class Solver:
             earlier, model = model, Model(self._study, self._settings, parts, level)
             if earlier is not None:
                 frames = resize(earlier.gates(variables), grid.shape)
-            variables = self._carry_over(model, frames, variables)
+            variables = model.start(frames, variables)
             variables = self._minimise(model, variables, iterations)
         assert model is not None
         return model, variables
@@ -87,15 +85,6 @@ class Solver:
         if not parts.known:
             plan.insert(0, (grids[0], replace(plain, motion="none"), min(most, _STATIC_ITERATIONS)))
         return plan
-
-    def _carry_over(self, model: Model, frames: Tensor, earlier: Variables) -> Variables:
-        variables = model.images.start(frames)
-        if "source" in earlier:
-            variables["source"] = resize(earlier["source"], model.level.grid.shape)
-        if model.space is not None:
-            zeros = model.space.zeros(frames)
-            variables |= {name: earlier.get(name, zero) for name, zero in zeros.items()}
-        return variables
 
     def _minimise(self, model: Model, variables: Variables, iterations: int) -> Variables:
         grid, settings = model.level.grid, self._settings
@@ -124,12 +113,10 @@ class Solver:
         return variables
 
     def _consult_network(self, model: Model, variables: Variables) -> Variables:
-        """Take the network's proposals until it has failed twice."""
-        if self._network is None or model.space is None:
+        """Take the network's proposals until one fails."""
+        if self._network is None or model.space is None or not all(self.proposals):
             return variables
         for _ in range(1 if self.proposals else _STARTING_PROPOSALS):
-            if self.proposals.count(False) >= 2:
-                break
             better = propose(model, variables, self._network)
             self.proposals.append(better is not None)
             if better is None:

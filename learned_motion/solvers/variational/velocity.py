@@ -26,11 +26,10 @@ from learned_motion.solvers.variational.terms import (
 from learned_motion.solvers.variational.timeline import Timeline
 
 # Lengths as shares of the field of view: the default kernels, and the displacement that costs
-# half a nat in a region of the size `_REGION`.
+# half a nat in a region of the size `_REGION`, in 2D and 3D.
 _KERNELS = (1 / 24, 1 / 12, 1 / 6)
 _REGION = 1 / 16
-_DISPLACEMENT = 0.004
-_GROWTH = 1.0
+_DISPLACEMENT = {2: 0.004, 3: 0.002}
 _TRANSPORT_WEIGHT = 0.003
 _FLOW_TV_WEIGHT = 1.0
 # In kernel widths.
@@ -66,6 +65,7 @@ class VelocitySpace:
     ) -> None:
         self._settings, self._durations = settings, timeline.durations
         self._span = field_of_view(grid)
+        self._unit = _DISPLACEMENT[grid.ndim] * self._span
         self.widths = settings.kernel_mm or tuple(self._span * share for share in _KERNELS)
         cell = _CELL_SIZE * min(self.widths)
         self.cells = level.with_shape(
@@ -114,7 +114,7 @@ class VelocitySpace:
             mass = warp(resize(image, self.cells.shape)[None, None], path.fields, action)
             per_step = (self._weights / self._durations).to(mass).view(-1, *[1] * (mass.ndim - 1))
             density = (mass[1:] + mass[:-1]).clamp(min=0) / 2 * per_step
-            speed = steps_mm / (_DISPLACEMENT * self._span)
+            speed = steps_mm / self._unit
             terms["transport"] = Term(
                 weight / 2 * (density * speed.square()).sum(),
                 squares(density.detach().sqrt() * speed, weight).probe,
@@ -127,7 +127,7 @@ class VelocitySpace:
 
     def _basis(self, width: float, grid: Grid) -> list[Tensor]:
         """Return, for each axis, the matrix from coefficients to a velocity in mm on the cells."""
-        size = _DISPLACEMENT * self._span
+        size = self._unit
         if width == 0:
             matrices = list(map(resize_matrix, grid.shape, self.cells.shape))
         else:
@@ -135,7 +135,7 @@ class VelocitySpace:
                 _kernel_root(cells, length / width)
                 for cells, length in zip(self.cells.shape, grid.extent, strict=True)
             ]
-            size *= (width / (_REGION * self._span)) ** _GROWTH
+            size *= width / (_REGION * self._span)
         return [matrices[0] * size, *matrices[1:]]
 
 

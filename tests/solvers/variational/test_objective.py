@@ -50,7 +50,7 @@ def test_the_gradient_matches_finite_differences(draw, measure, method, options,
     settings = VARIATIONAL_METHODS[method].settings.parse(options)
     level = Level(study, settings, Scales(study, settings), study.grid)
     model = Model(study, settings, choose_parts(study, settings, "iterative"), level)
-    start = model.images.start(frames) | (model.space.zeros(frames) if model.space else {})
+    start = model.start(frames, {})
     point = {
         name: (values + torch.rand_like(values) - (0 if name == "image" else 0.5)).double()
         for name, values in start.items()
