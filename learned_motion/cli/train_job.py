@@ -42,9 +42,9 @@ class Job:
                 f"The config names code to run, '{target}', which a file may not do. If you "
                 f"trust it, add model._target_={target} to the command."
             )
-        for group, key in ((config, "out"), (config, "weights"), (config["data"], "folder")):
-            if group.get(key) is not None and (key, group[key]) != ("weights", "shipped"):
-                group[key] = str(Path(str(group[key])).absolute())
+        for keys, key in ((config, "out"), (config, "weights"), (config["data"], "folder")):
+            if keys.get(key) is not None and (key, keys[key]) != ("weights", "shipped"):
+                keys[key] = str(Path(str(keys[key])).absolute())
         if config["out"] is None:
             raise InputError("train needs out=, the folder for the run.")
         job = cls(config)

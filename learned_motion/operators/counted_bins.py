@@ -49,7 +49,7 @@ class CountedBins:
                 self.total_background += float(expected.sum(dtype=np.float64))
                 background.append(expected.take(index).astype(np.float32, copy=False))
         self._starts = np.concatenate([[0], *per_ray]).cumsum().astype(np.uint64)
-        self._planes = np.concatenate(listed_planes)
+        self._planes: Array = np.concatenate(listed_planes)
         self.counts = torch.from_numpy(np.concatenate(counts)).to(device)
         # Untouched zeros from numpy take no memory.
         values = np.concatenate(background) if background else np.zeros(len(self), np.float32)

@@ -22,8 +22,9 @@ class TorchProjector(LinearOperator):
 
     def __init__(self, geometry: Geometry, grid: Grid, views: Views | None = None) -> None:
         self._rays = trace_rays(geometry, grid, views)
-        cylindrical = isinstance(geometry, CylindricalGeometry)
-        self._axial = axial_layout(geometry, grid) if cylindrical else None
+        self._axial = (
+            axial_layout(geometry, grid) if isinstance(geometry, CylindricalGeometry) else None
+        )
         self.domain_shape = grid.shape
         self.range_shape = (*geometry.sinogram_shape(grid)[:-2], *self._rays.shape)
 

@@ -38,7 +38,8 @@ class FolderPairs:
             images = _patches(scan, 2, self.shape, rng)
             return torch.cat([images, _support(images)])
         (anatomy,) = _patches(scan, 1, [size + 2 * _MARGIN for size in self.shape], rng)
-        return self._moved(anatomy, rng)[(..., *[slice(_MARGIN, -_MARGIN)] * anatomy.ndim)]
+        inner = [slice(_MARGIN, -_MARGIN)] * anatomy.ndim
+        return self._moved(anatomy, rng)[:, *inner]
 
     def _moved(self, anatomy: Tensor, rng: np.random.Generator) -> Tensor:
         length = log_uniform(rng, 8, 40)

@@ -121,7 +121,7 @@ def make_plan(
     if data.folder is None:
         source = GeneratedPairs(data.patch(ndim or 2), data.clean)
         sources: Sequence[Source] = (source, source)
-        split = {}
+        split: dict[str, list[str]] = {}
     else:
         sources, split = _folder_sources(data, data.folder, ndim, scratch)
     shape = sources[0].shape

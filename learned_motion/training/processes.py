@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 from torch import distributed, multiprocessing
+from torch.multiprocessing.spawn import ProcessExitedException, spawn
 
 from learned_motion.core.errors import LearnedMotionError, SolverError
 
@@ -36,7 +37,7 @@ def in_processes(work: Callable[[], int], count: int, backend: str, scratch: Pat
     outcomes = multiprocessing.get_context("spawn").SimpleQueue()
     threads = max(torch.get_num_threads() // count, 1)
     arguments = (work, count, backend, scratch / "group", threads, outcomes)
-    group: Any = multiprocessing.spawn(_child, arguments, count, join=False)
+    group: Any = spawn(_child, arguments, count, join=False)
     received = []
 
     def pass_on(number: int, frame: Any) -> None:
@@ -51,7 +52,7 @@ def in_processes(work: Callable[[], int], count: int, backend: str, scratch: Pat
         try:
             while not group.join():
                 pass
-        except multiprocessing.ProcessExitedException as error:
+        except ProcessExitedException as error:
             if not received:
                 raise SolverError(f"A training {error}. Add resume=true to go on.") from None
     outcome = 0 if outcomes.empty() else outcomes.get()

@@ -3,11 +3,11 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from importlib.metadata import version
 from typing import Any
 
 from torch import Tensor
 
-from learned_motion import __version__
 from learned_motion.networks.weights import save_weights
 from learned_motion.training.dashboards import Dashboard
 from learned_motion.training.module import RegistrationModule
@@ -50,8 +50,8 @@ class Recorder:
             self._log({f"val/{name}": value for name, value in metrics.items()}, speak=True)
 
     def after_step(self, losses: Mapping[str, Tensor], validate: bool) -> None:
-        for name, value in losses.items():
-            self._state["losses"].setdefault(name, []).append(float(value))
+        for name, loss in losses.items():
+            self._state["losses"].setdefault(name, []).append(float(loss))
         module = self._module
         if not validate and module.global_step % self._settings.trainer.log_every:
             return
@@ -71,7 +71,7 @@ class Recorder:
         """Write the weights as they are now, with how they came about."""
         module = self._module
         notes |= {"step": module.global_step, "processes": module.trainer.world_size}
-        notes |= {"fine_tuned": bool(self._settings.weights), "release": __version__}
+        notes |= {"fine_tuned": bool(self._settings.weights), "release": version("learned-motion")}
         notes |= {key: getattr(self._settings.trainer, key) for key in ("max_steps", "max_seconds")}
         save_weights(module.network, self._plan.out / name, notes | {"recipe": self._plan.recipe()})
 

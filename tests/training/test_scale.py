@@ -11,7 +11,7 @@ from learned_motion.training.processes import launcher_rank
 
 
 def test_two_processes_train_on_different_samples_and_stop_together_with_equal_weights(
-    tmp_path, options, user_code, curve
+    tmp_path, options, user_code, curve, capfd
 ):
     options["trainer"] |= {"devices": 2, "max_steps": 10_000}
     stop = user_code.Signal(signal.SIGINT, step=5, to_parent=True)
@@ -26,6 +26,8 @@ def test_two_processes_train_on_different_samples_and_stop_together_with_equal_w
         assert weights.equal(second["weights"][name])
         assert weights.equal(saved[name])
     assert list(curve(tmp_path / "run", "train/loss"))[:2] == [2, 4]
+    lines = "".join(capfd.readouterr()).splitlines()
+    assert [line for line in lines if not line.startswith(("Step ", "Stopped."))] == []
 
 
 def test_a_sweep_runs_through_submitit(tmp_path, run_train, same_weights):

@@ -24,7 +24,7 @@ def gate_fields(data: GatedData, alignment: Alignment) -> Tensor:
 def fit_to_counts(data: GatedData, alignment: Alignment, updates: int) -> Alignment:
     """Reconstruct with the motion so far, and move that image to raise each gate's likelihood."""
     model = JointModel(data, gate_fields(data, alignment))
-    plan = choose_plan(data, None, MlemSettings(prior="rdp"), updates).plan
+    plan = choose_plan(data, None, MlemSettings.parse({"prior": "rdp"}), updates).plan
     image = model.crop(plan.run(model, label="Reconstructing with the motion")[0])
     everything = tuple(range(data.subsets))
     for _ in track(range(_LIKELIHOOD_STEPS), "Fitting the motion to the counts"):

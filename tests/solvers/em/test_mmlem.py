@@ -77,6 +77,15 @@ def test_what_nothing_sees_is_zero_and_has_no_say(flat, method, prior):
     torch.testing.assert_close(*images)
 
 
+@pytest.mark.parametrize("prior", ["rdp", "none"])
+def test_voxels_among_the_detectors_stay_empty(volume, solve, prior):
+    randoms = Gate(np.ones(volume.geometry.sinogram_shape(), np.uint8), volume.geometry)
+    grid = volume.geometry.centred_grid((11, 21, 21), (4.0, 7.0, 7.0))
+    row = solve(Study((randoms,), grid), prior=prior, iterations=1).image[5, 10]
+    # The crystals are 70 mm, or ten voxels, from the axis.
+    assert (row > 0).tolist() == [False] * 2 + [True] * 17 + [False] * 2
+
+
 def test_a_gate_without_counts_is_left_out_with_a_note(flat, solve):
     study = flat.study()
     study.gates[2].data[:] = 0
