@@ -95,7 +95,9 @@ class _Transfers(TorchFunctionMode):
     indirect=["scan"],
 )
 def test_another_device_gives_the_cpus_image(scan, difference, monkeypatch, options, tolerance):
-    monkeypatch.setattr(torch, "autocast", lambda *_, **__: nullcontext())  # Unknown on `meta`.
+    # The imitation can do neither of these, and they change no value.
+    monkeypatch.setattr(torch, "autocast", lambda *_, **__: nullcontext())
+    monkeypatch.setattr(torch, "inference_mode", lambda on=True: torch.set_grad_enabled(not on))
     study = scan.study((1, 2), (0, 2), factors=True)
     options = {"iterations": 1, "subsets": 1, "check": options["motion"] == "given", **options}
     with _Transfers(), _Operations():
