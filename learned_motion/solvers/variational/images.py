@@ -102,7 +102,7 @@ class Template:
         if self.source is not None:
             curves = self.source.curves[gates].to(variables["source"])
             images = images + torch.tensordot(curves, variables["source"], 1)
-        return images if path is None else deform(images, path.fields[gates], self.action)
+        return images if path is None else self._carry(images, path.fields[gates], path)
 
     def at(self, time: float, variables: Variables, path: Path | None) -> Tensor:
         step, share = self.timeline.locate(time)
@@ -112,7 +112,7 @@ class Template:
             image = image + torch.tensordot(curves, variables["source"], 1)
         if path is None:
             return image
-        return deform(image[None], _between(path.fields, step, share)[None], self.action)[0]
+        return self._carry(image[None], _between(path.fields, step, share)[None], path)[0]
 
     def moved(self, variables: Variables) -> Tensor:
         return variables["image"] if self.known is None else self.known
@@ -124,6 +124,15 @@ class Template:
         if self.source is not None:
             terms |= self.source.penalties(variables["source"], self.level)
         return terms
+
+    def _carry(self, images: Tensor, fields: Tensor, path: Path) -> Tensor:
+        moved = deform(images, fields, self.action)
+        if self.action != "mass" or not self.level.closed or self.source or path.steps is None:
+            return moved
+        # Interpolation loses or gains a few percent of the mass of a structure a voxel thin.
+        axes = tuple(range(1, images.ndim))
+        before, after = (values.sum(axes, keepdim=True) + 1e-6 for values in (images, moved))
+        return moved * (before / after)
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,8 @@ _SHARPENING = 1.0
 # Times the noise's pull on a pixel, in an image that is so many pixels across.
 _TV_WEIGHT, _TV_PIXELS = 0.7, 110
 _QUADRATIC_EDGE = 0.1
+# An end plane counts as empty below this share of the mean plane's total.
+_EMPTY_END = 0.2
 
 
 def pyramid(grid: Grid, levels: int | None) -> list[Grid]:
@@ -98,6 +100,7 @@ class Level:
 
     Attributes:
         template: the known image at time 0, if any.
+        closed: whether the image holds a mass, none of which passes through its ends.
         noise_pull: the deviation with which one gate's noise pulls on a voxel. A prior has to
             be about as strong to resist it.
     """
@@ -110,6 +113,10 @@ class Level:
         models = gate_models(study, settings, grid)
         self.data = data_term.DataTerm(models, _likelihoods(models, scales), scales.intensity)
         self.rough = resize(scales.rough, grid.shape)
+        self.closed = scales.nonnegative and (
+            grid.ndim == 2
+            or bool(self.rough[[0, -1]].mean((1, 2)).max() < _EMPTY_END * self.rough.mean())
+        )
         self.template = None
         if study.template is not None:
             self.template = _shrink(study.template.to(self.rough), grid) / scales.intensity

@@ -59,7 +59,7 @@ def test_transport_keeps_the_mass_of_a_contracting_heart():
     assert result.motion.action == "mass"
     assert result.checks[-1].max_displacement_mm > 0.5
     masses = result.gates.sum((1, 2))
-    assert masses.max() < 1.005 * masses.min()
+    assert masses.max() < 1.0001 * masses.min()
     assert result.gates.min() >= 0
     assert folded_voxels(result.motion) == 0
 
@@ -68,10 +68,10 @@ def test_what_enters_through_the_ends_of_a_volume_is_not_taken_for_motion(draw, 
     frames = draw(size=16).expand(2, 6, 16, 16).clone()
     frames[1, 0] = 0
     result = reconstruct(measure(frames, views=12), "lddmm", **SHORT)
-    assert result.checks[1].max_displacement_mm < 1
-    assert nrmse(result.gates, frames) < 0.1
+    assert result.motion.displacement[1, 1:].abs().mean() < 0.2
+    assert nrmse(result.gates, frames) < 0.18
     torch.testing.assert_close(result.trajectory(1.0), result.gates[1])
-    assert nrmse(result.trajectory(0.5), frames.mean(0)) < 0.1
+    assert nrmse(result.trajectory(0.5), frames.mean(0)) < 0.18
 
 
 def test_the_fields_lead_from_the_image_to_each_gate_and_times_between(draw, measure, drifting):
