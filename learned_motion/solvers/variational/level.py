@@ -133,6 +133,8 @@ class Level:
         weight = _TV_WEIGHT * self._settings.prior_weight * self.noise_pull * math.sqrt(gates)
         # The pull falls as the pixel size to the power 1.5, but an edge's cost only in proportion.
         weight *= math.sqrt(_pixels_across(self.grid.shape) / _TV_PIXELS)
+        # In 3D a voxel has more neighbours to hold it.
+        weight *= math.sqrt(2 / self.grid.ndim)
         gradient = self.differences.vectors(images)
         if self._settings.prior == "quadratic":
             return squares(gradient, weight / _QUADRATIC_EDGE)

@@ -21,12 +21,12 @@ def _minimise(name: str, study: Study, settings: options.TvSettings, context: Co
 
 
 _MODELS: list[tuple[str, type[options.TvSettings], str]] = [
-        ("tv", options.TvSettings, "total variation, gate by gate"),
-        ("tv_time", options.TvTimeSettings, "total variation in space and time"),
-        ("lddmm", options.LddmmSettings, "one template and a smooth flow, found together"),
-        ("transport", options.TransportSettings, "a template whose mass is carried by the flow"),
-        ("metamorphosis", options.MetamorphosisSettings, "a flow plus a source of intensity"),
-        ("optical_flow", options.OpticalFlowSettings, "a frame for each gate, tied by a flow"),
+    ("tv", options.TvSettings, "total variation, gate by gate"),
+    ("tv_time", options.TvTimeSettings, "total variation in space and time"),
+    ("lddmm", options.LddmmSettings, "one template and a smooth flow, found together"),
+    ("transport", options.TransportSettings, "a template whose mass is carried by the flow"),
+    ("metamorphosis", options.MetamorphosisSettings, "a flow plus a source of intensity"),
+    ("optical_flow", options.OpticalFlowSettings, "a frame for each gate, tied by a flow"),
 ]
 
 VARIATIONAL_METHODS: dict[str, Method] = {

@@ -94,7 +94,10 @@ class FlowSettings(SeriesSettings):
     transport_weight: _Weight = Field(0.0, description="penalty on the kinetic energy of the mass")
     flow_tv_weight: _Weight = Field(0.0, description="penalty on the velocity's total variation")
     time_steps: int | None = Field(
-        None, ge=1, le=64, description="steps of the flow between two gates; by default 6 in all, 3 in 3D"
+        None,
+        ge=1,
+        le=64,
+        description="steps of the flow between two gates; by default 6 in all, 3 in 3D",
     )
     time_weighted: bool = Field(
         True, description="charge each velocity by the share of gates that it moves"
