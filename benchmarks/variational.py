@@ -5,14 +5,14 @@ from dataclasses import replace
 
 from benchmarks._tables import print_table
 from learned_motion.core.study import Study
-from learned_motion.experiments.papers.scans import HEAD_SERIES, MASS_STARS, STARS
+from learned_motion.experiments.papers.scans import HEAD_SERIES, MASS_STARS, STARS, Protocol
 from learned_motion.motion.estimators import MotionEstimator, make_estimator
 from learned_motion.motion.settings import MotionSettings
 from learned_motion.solvers.variational import settings as options
 from learned_motion.solvers.variational.model import choose_parts
 from learned_motion.solvers.variational.solver import Solver, Stage
 
-MODELS = {
+MODELS: dict[str, tuple[type[options.FlowSettings], Protocol]] = {
     "lddmm": (options.LddmmSettings, STARS),
     "transport": (options.TransportSettings, replace(MASS_STARS, snr_db=14.6)),
     "metamorphosis": (options.MetamorphosisSettings, HEAD_SERIES),
