@@ -36,7 +36,7 @@ def estimate_memory_gb(study: Study, subsets: int, ranks: Ranks) -> float:
 
 def check_memory(study: Study, subsets: int, ranks: Ranks, limit_gb: float | None) -> None:
     """Raise an `InputError` with advice if the run would not fit."""
-    limit = limit_gb or _usable_memory_gb()
+    limit = limit_gb or usable_memory_gb()
     needed = estimate_memory_gb(study, subsets, ranks)
     if limit is not None and needed > limit:
         shape = " x ".join(map(str, study.grid.shape))
@@ -64,7 +64,7 @@ def _bins_with_counts(gate: Gate) -> float:
     return math.prod(gate.data.shape) * float(np.count_nonzero(sample)) / sample.size
 
 
-def _usable_memory_gb() -> float | None:
+def usable_memory_gb() -> float | None:
     """Return this process's share of what the machine and its container have left."""
     free = _kilobytes(Path("/proc/meminfo"), "MemAvailable")
     if free is None:

@@ -84,7 +84,7 @@ def _check_memory(method: str, study: Study, settings: options.TvSettings) -> No
         unknowns += study.grid.ndim * (settings.time_steps or 2) * gates
     values = _SINOGRAMS_PER_GATE * sum(bins) + _SINOGRAMS_IN_HAND * max(bins)
     values += study.grid.size * (_IMAGES_PER_GATE * gates + _IMAGES_PER_UNKNOWN * unknowns)
-    needed, limit = 4 * values / 1e9, settings.memory_gb or memory._usable_memory_gb()
+    needed, limit = 4 * values / 1e9, settings.memory_gb or memory.usable_memory_gb()
     if limit is not None and needed > limit:
         raise InputError(
             f"method={method} needs about {needed:.2g} GB for this study, and may use {limit:.2g}. "

@@ -13,7 +13,7 @@ from learned_motion.solvers.ranks import Ranks
 
 @pytest.mark.parametrize("method", ["mmlem", "mlem"])
 def test_a_run_that_cannot_fit_is_refused_before_the_counts_are_read(flat, monkeypatch, method):
-    monkeypatch.setattr(memory, "_usable_memory_gb", lambda: 4.0)
+    monkeypatch.setattr(memory, "usable_memory_gb", lambda: 4.0)
     monkeypatch.delattr(GatedData, "load")
     study = replace(flat.study(), grid=Grid((300_000, 300_000), (1.0, 1.0)))
     for motion in ("none", "given"):
