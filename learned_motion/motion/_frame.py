@@ -22,7 +22,7 @@ class Frame:
     """A box around the object, divided into nearly cubic pixels and into cells.
 
     Velocities lie on the cells, in mm, shaped `(gate, component, *cells)`. Nothing flows through
-    the edges of a `closed` frame's images.
+    the images' ends along the `closed` axes.
     """
 
     def __init__(
@@ -31,7 +31,7 @@ class Frame:
         spacing: Sequence[float],
         box: Sequence[Sequence[int]],
         device: torch.device,
-        closed: bool = False,
+        closed: Sequence[int] = (),
     ) -> None:
         self.full_shape, self.full_spacing = tuple(full_shape), tuple(spacing)
         self.box = tuple((start, stop) for start, stop in box)
@@ -50,16 +50,33 @@ class Frame:
         self.cell_spacing = tuple((lengths / self.cells).tolist())
         self.pixel_size, self.cell_size = step, float(cell)
         self.freedom = torch.ones(self.ndim, *self.cells, device=device)
-        for axis, (start, stop) in enumerate(box if closed else ()):
+        for axis in closed:
+            start, stop = box[axis]
             ramp = (torch.arange(self.cells[axis], device=device) / 2).clamp(max=1)
             across = self.freedom[axis].movedim(axis, -1)
             across *= ramp if start == 0 else 1
             across *= ramp.flip(0) if stop == full_shape[axis] else 1
 
     @classmethod
-    def around(cls, images: Tensor, spacing: Sequence[float], closed: bool = False) -> "Frame":
-        """Return the frame of the object that a stack of images shows."""
-        return cls(images.shape[1:], spacing, _object_box(images), images.device, closed)
+    def around(
+        cls,
+        images: Tensor,
+        spacing: Sequence[float],
+        closed: bool = False,
+        seen: Tensor | None = None,
+    ) -> "Frame":
+        """Return the frame of the object that a stack of images shows, within what is `seen`.
+
+        `closed` closes every axis but those along which the images cut through the object.
+        """
+        box = _object_box(images)
+        if seen is not None and seen.any():
+            for axis, (start, stop) in enumerate(box):
+                first, last = seen.movedim(axis, 0).flatten(1).any(1).nonzero()[[0, -1], 0].tolist()
+                if first < stop and start <= last:
+                    box[axis] = max(start, first), min(stop, last + 1)
+        axes = [axis for axis in range(len(box)) if closed and not _cuts_object(images, axis)]
+        return cls(images.shape[1:], spacing, box, images.device, axes)
 
     def crop(self, images: Tensor) -> Tensor:
         for axis, (start, stop) in enumerate(self.box, -self.ndim):
@@ -111,8 +128,9 @@ class Frame:
         A flow cannot fold, but its samples can where it is violent; it is smoothed until they
         do not.
         """
-        fields = velocity.new_empty(*velocity.shape[:2], *self.full_shape)
-        for index, one in enumerate(velocity.split(1)):
+        fields = velocity.new_zeros(*velocity.shape[:2], *self.full_shape)
+        for index in is_moving(velocity).nonzero()[:, 0].tolist():
+            one = velocity[index, None]
             field = self.on_voxels(self.flow(one))
             while jacobian_determinant(field).min() < _SMALLEST_JACOBIAN:
                 one = 0.98 * self.blur_cells(one, 0.45)
@@ -133,6 +151,12 @@ def as_vector(values: Sequence[float], like: Tensor) -> Tensor:
 
 def _divide(lengths: np.ndarray, steps: np.ndarray) -> tuple[int, ...]:
     return tuple(max(round(float(count)), 1) for count in lengths / steps)
+
+
+def _cuts_object(images: Tensor, axis: int) -> bool:
+    """Tell whether an end of the first image holds nearly as much as its fullest plane."""
+    planes = images[0].movedim(axis, 0).flatten(1).sum(1)
+    return bool(planes[[0, -1]].max() > 0.6 * planes.max())
 
 
 def _object_box(images: Tensor) -> list[tuple[int, int]]:

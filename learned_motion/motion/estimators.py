@@ -46,17 +46,9 @@ class MotionEstimator:
         self, moving: Tensor, fixed: Tensor, spacing: Sequence[float], action: Action = "intensity"
     ) -> Tensor:
         """Return the fields that pull `moving` onto `fixed`. They do not fold."""
-        found = self._align_pairs(moving, fixed, spacing, action)
-        return torch.cat([one.frame.unfolded_flow(one.velocity[1:]) for one in found]).to(
-            fixed.device
-        )
-
-    def velocity(
-        self, moving: Tensor, fixed: Tensor, spacing: Sequence[float], action: Action = "intensity"
-    ) -> Tensor:
-        """Return the stationary velocities whose exponentials pull `moving` onto `fixed`."""
-        found = self._align_pairs(moving, fixed, spacing, action)
-        return torch.cat([one.frame.on_voxels(one.velocity[1:]) for one in found]).to(fixed.device)
+        pairs = torch.cat(torch.broadcast_tensors(fixed, moving), 1)
+        fields = [self.align(pair, spacing, action).to_reference()[1] for pair in pairs]
+        return torch.stack(fields).to(fixed.device)
 
     @torch.no_grad()
     def propose(self, moving: Tensor, fixed: Tensor, spacing: Sequence[float]) -> Tensor:
@@ -83,10 +75,11 @@ class MotionEstimator:
 
         `exposures`, which broadcasts to the series, is each voxel's weight: its sensitivity
         times its duration. `start` is an earlier alignment of the same frames, to refine. With
-        `closed`, nothing enters or leaves the images.
+        `closed`, nothing enters or leaves the images, unless they cut through the object.
         """
         series = series.to(self.device, torch.float32)
-        frame = Frame.around(series, spacing, closed) if start is None else start.frame
+        seen = None if exposures is None else (exposures.to(series).expand_as(series) > 0).any(0)
+        frame = Frame.around(series, spacing, closed, seen) if start is None else start.frame
         images = frame.shrink(series)
         if start is not None and self.refine:
             velocity, prior = start.velocity, start.prior
@@ -124,12 +117,6 @@ class MotionEstimator:
         aligned = pull(images.unsqueeze(1), frame.on_pixels(frame.flow(start.velocity)))[:, 0]
         steps = self._predict(frame, aligned, target.expand_as(aligned))
         return Alignment(frame, start.velocity + steps - steps[reference])
-
-    def _align_pairs(
-        self, moving: Tensor, fixed: Tensor, spacing: Sequence[float], action: Action
-    ) -> list[Alignment]:
-        pairs = torch.cat(torch.broadcast_tensors(fixed, moving), 1)
-        return [self.align(pair, spacing, action) for pair in pairs]
 
     def _predict(self, frame: Frame, moving: Tensor, fixed: Tensor) -> Tensor:
         if self.network is None:

@@ -15,6 +15,8 @@ from learned_motion.deform.sampling import inside
 from learned_motion.motion.estimators import MotionEstimator
 from learned_motion.motion.summary import describe_motion
 
+_AIR_HU = -1000.0
+
 
 @dataclass(frozen=True, eq=False)
 class Registration:
@@ -51,9 +53,9 @@ def register_images(
         )
     field = torch.zeros(1, grid.ndim, *grid.shape)
     if estimator is not None:
-        target = fixed.values.float()
+        target, source = _without_padding(fixed.values.float()), _without_padding(values)
         # Beyond the moving image lies no edge to match, only missing data.
-        source = resample(values - values.min(), moving.grid, grid) + values.min()
+        source = resample(source - source.min(), moving.grid, grid) + source.min()
         pair = torch.stack([torch.where(overlap > 0, target, target.min()), source])
         found = estimator.align(
             pair, grid.spacing, action, exposures=overlap, closed=action == "mass"
@@ -93,13 +95,27 @@ def align_series(
 def _fields_to_reference(
     frames: Tensor, grid: Grid, estimator: MotionEstimator | None, action: Action, reference: int
 ) -> Tensor:
+    """Return each frame's field. A blank frame says nothing about motion, and stays still."""
+    fields = frames.new_zeros(len(frames), grid.ndim, *grid.shape)
     if estimator is None:
-        return frames.new_zeros(len(frames), grid.ndim, *grid.shape)
-    return (
-        estimator.align(frames, grid.spacing, action, reference, closed=action == "mass")
-        .to_reference()
-        .cpu()
-    )
+        return fields
+    shown = [index for index, frame in enumerate(frames) if frame.max() > frame.min()]
+    if reference not in shown:
+        raise InputError(
+            f"The reference frame {reference} is blank, so no other can be matched to it."
+            + (f" Choose another, such as reference={shown[0]}." if shown else "")
+        )
+    series, closed = _without_padding(frames[shown]), action == "mass"
+    found = estimator.align(series, grid.spacing, action, shown.index(reference), closed=closed)
+    fields[shown] = found.to_reference().cpu()
+    return fields
+
+
+def _without_padding(values: Tensor) -> Tensor:
+    """Turn the constant far below air, with which a CT fills its corners, into air."""
+    lowest = values.min()
+    padded = lowest < 1.1 * _AIR_HU and (values == lowest).float().mean() > 0.01
+    return values.clamp(min=_AIR_HU) if padded else values
 
 
 def _require_finite(image: Image, name: str) -> None:

@@ -1,6 +1,6 @@
 """The size of the motion, gate by gate."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Literal
 
 from torch import Tensor
@@ -24,7 +24,7 @@ def describe_motion(
     motion: Motion,
     image: Tensor,
     reference: int = 0,
-    scores: Mapping[int, float] | Sequence[float | None] | None = None,
+    scores: Mapping[int, float] | None = None,
     rejected: Collection[int] = (),
 ) -> tuple[GateCheck, ...]:
     """Measure each gate's field inside the object that `image` shows.
@@ -32,12 +32,11 @@ def describe_motion(
     `scores` and `rejected` are the self-check's findings by gate; gates without a score are
     reported as unchecked.
     """
-    known = scores if isinstance(scores, Mapping) else dict(enumerate(scores or ()))
     inside = object_mask(image).to(motion.displacement.device)
     checks = []
     for gate, field in enumerate(motion.displacement):
         lengths = field.square().sum(0)[inside].sqrt()
-        score = known.get(gate)
+        score = (scores or {}).get(gate)
         verdict: Literal["reference", "accepted", "rejected", "unchecked"] = "accepted"
         if gate == reference:
             verdict = "reference"

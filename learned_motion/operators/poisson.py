@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from learned_motion.core.grid import Grid
+from learned_motion.core.sinogram import read_views
 from learned_motion.core.study import Gate
 from learned_motion.operators._cylindrical_kernels import LEAST_EXPECTED
 from learned_motion.operators.blur import GaussianBlur
@@ -17,7 +18,7 @@ from learned_motion.operators.counted_bins import CountedBins
 from learned_motion.operators.gate_model import GateModel
 from learned_motion.operators.projector import Device, make_projector
 from learned_motion.operators.rays import Views, view_indices
-from learned_motion.operators.thinning import count_size, thin
+from learned_motion.operators.thinning import apparent_count_size, count_size, thin
 
 # In a comparison, no single count favours one image by more than a factor of a thousand.
 _LARGEST_LOG_RATIO = math.log(1000)
@@ -31,7 +32,6 @@ class _Response:
     ) -> None:
         self.gate, self.grid, self._bins, self._blur, self._mu_map = gate, grid, bins, blur, mu_map
         self._factors: Tensor | None = None
-        self.kept_sensitivity: Tensor | None = None
 
     def factors(self) -> Tensor:
         """Return `duration * multiplicative * attenuation` of the listed bins."""
@@ -40,14 +40,11 @@ class _Response:
         assert self._factors is not None
         return self._factors
 
-    def sensitivity(self, keep: bool) -> Tensor:
-        if self.kept_sensitivity is not None:
-            return self.kept_sensitivity
+    @cached_property
+    def sensitivity(self) -> Tensor:
         total = torch.zeros(self.grid.shape, device=self._bins.device)
         self._sweep(total)
-        total = self._blur.adjoint(total)
-        self.kept_sensitivity = total if keep else None
-        return total
+        return self._blur.adjoint(total)
 
     def _sweep(self, sensitivity: Tensor | None) -> None:
         """Find the listed bins' factors, and add all bins' back projection to `sensitivity`."""
@@ -92,11 +89,7 @@ class PoissonGate:
     @property
     def sensitivity(self) -> Tensor:
         """The counts expected from a unit in each voxel. It is computed once and kept."""
-        return self._scaled(self._response.sensitivity(keep=True))
-
-    def compute_sensitivity(self) -> Tensor:
-        """Return the sensitivity without keeping it, for callers that only need sums of many."""
-        return self._scaled(self._response.sensitivity(keep=False))
+        return self._scaled(self._response.sensitivity)
 
     def backproject_ratio(self, image: Tensor, complete: bool = True) -> tuple[Tensor, float]:
         """Return the back projection of `counts / expected`, and the log-likelihood.
@@ -124,14 +117,14 @@ class PoissonGate:
         a, b = (self._expect(image, counts) for image in (image_a, image_b))
         log_ratio = a.div_(b).log_().clamp_(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
         terms = counts * log_ratio
-        return _total(terms) - trues, self._count_size * _total(terms * log_ratio)
+        return _total(terms) - trues, self.count_size * _total(terms * log_ratio)
 
     def split(self, seed: int) -> tuple[Self, Self]:
         """Deal the counts at random into two independent gates of half the duration."""
         values = self._values.cpu().numpy()
         # The list's length keeps subsets and gates that share a seed from sharing their draws.
         random = np.random.default_rng([seed % 2**64, len(values), round(1 / self._share)])
-        kept = thin(values, self._count_size, random)
+        kept = thin(values, self.count_size, random)
         return self._half(torch.from_numpy(kept)), self._half(torch.from_numpy(values - kept))
 
     def with_mu_map(self, mu_map: Tensor | None) -> Self:
@@ -142,8 +135,14 @@ class PoissonGate:
         return other
 
     @cached_property
-    def _count_size(self) -> float:
-        return count_size(self._bins.counts.cpu().numpy())
+    def count_size(self) -> float:
+        """What one detected event adds to a bin: 1, unless the data are in another unit."""
+        size = count_size(self._bins.counts.cpu().numpy())
+        if size is not None:
+            return size
+        gate, (views, _) = self._response.gate, next(self._bins.blocks())
+        factors = None if gate.multiplicative is None else read_views(gate.multiplicative, views)
+        return apparent_count_size(read_views(gate.data, views), factors)
 
     def _half(self, values: Tensor) -> Self:
         half = copy.copy(self)
@@ -155,7 +154,7 @@ class PoissonGate:
         return sensitivity if self._share == 1 else self._share * sensitivity
 
     def _trues(self, image: Tensor) -> float:
-        return self._share * _total(self._response.sensitivity(keep=True) * image.detach())
+        return self._share * _total(self._response.sensitivity * image.detach())
 
     def _expect(self, image: Tensor, counts: Tensor) -> Tensor:
         expected = self._bins.expect(self._blur.forward(image), counts, self._response.factors())

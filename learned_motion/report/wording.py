@@ -15,7 +15,8 @@ _SCORED = {
 
 def summarise(checks: Sequence[GateCheck], unit: str = "gate") -> tuple[str, str]:
     """Return a mood (`good`, `warning` or `neutral`) and a few sentences on all the gates."""
-    moving = [check for check in checks if check.verdict != "reference"]
+    others = [check for check in checks if check.verdict != "reference"]
+    moving = [it for it in others if it.verdict != "unchecked" or it.max_displacement_mm > 0]
     accepted, rejected, unchecked = (
         [check.gate for check in moving if check.verdict == verdict]
         for verdict in ("accepted", "rejected", "unchecked")
@@ -36,7 +37,7 @@ def summarise(checks: Sequence[GateCheck], unit: str = "gate") -> tuple[str, str
         which = "" if len(unchecked) == len(moving) else f" of {_named(unchecked, unit)}"
         sentences.append(f"The motion{which} was used without a self-check.")
     if largest:
-        sentences.append(f"The largest displacement is {largest:.3g} mm.")
+        sentences.append(f"The largest displacement is {round(largest, 2):.3g} mm.")
     if folded:
         sentences.append(f"The field of {_named(folded, unit)} folds, which tissue cannot do.")
     mood = "warning" if rejected or folded else "neutral" if unchecked else "good"

@@ -70,3 +70,20 @@ def test_a_patient_who_keeps_still_is_not_harmed(phantom, size):
         for motion in ("learned", "none")
     )
     assert learned == pytest.approx(none, abs=0.1)
+
+
+def test_the_unit_of_the_data_changes_neither_the_motion_nor_its_score(moving):
+    gates = tuple(replace(gate, data=gate.data / 1024) for gate in moving.study.gates)
+    plain, scaled = (
+        lm.reconstruct(study, **QUICK)
+        for study in (moving.study, replace(moving.study, gates=gates))
+    )
+    assert field_error(scaled.motion, plain.motion, moving.truth) < 0.05
+    assert scaled.checks[1].score == pytest.approx(plain.checks[1].score, rel=0.05)
+
+
+def test_a_reference_too_faint_to_show_motion_gets_advice():
+    faint = lm.simulate("derenzo", size=32, durations=(0.002, 60, 90))
+    result = lm.reconstruct(faint.study, **QUICK)
+    assert "rejected" in verdicts(result)
+    assert "reference=2 may show the motion" in result.notes[-1]

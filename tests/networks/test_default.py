@@ -13,7 +13,7 @@ def shipped(ndim):
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_swapping_the_images_negates_the_velocity(shape):
-    network, pair = shipped(len(shape)), make_pair(shape, seed=1)
+    network, pair = shipped(len(shape)), make_pair(shape, seed=3)
     moving, fixed = pair.moving[None], pair.fixed[None]
     velocity = network(moving, fixed)
     assert velocity.abs().max() > 0.1

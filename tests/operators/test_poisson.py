@@ -63,13 +63,11 @@ def test_likelihood_and_gradient_match_the_dense_formula(scan, mean):
     torch.testing.assert_close(back - poisson.sensitivity, image.grad, rtol=1e-4, atol=1e-5 * scale)
 
 
-def test_subsets_can_do_without_keeping_a_sensitivity(scan):
+def test_subsets_may_leave_the_trues_out_of_the_likelihood(scan):
     gate, image, mu_map = measure(*scan)
     poisson = PoissonGate(gate, scan[1], mu_map)
     _, partial = poisson.backproject_ratio(image, complete=False)
-    sensitivity = poisson.compute_sensitivity()
-    assert poisson.compute_sensitivity() is not sensitivity
-    trues = (sensitivity * image).sum().item()
+    trues = (poisson.sensitivity * image).sum().item()
     assert partial - trues == pytest.approx(poisson.log_likelihood(image), rel=1e-5)
     assert poisson.sensitivity is poisson.sensitivity
 
@@ -118,10 +116,21 @@ def test_comparison_knows_its_noise(scans, unit):
 
 def test_data_that_are_no_counts_are_still_halved(scan):
     values = 50 * torch.rand(scan[0].sinogram_shape(scan[1])).numpy()
-    assert count_size(values.ravel()) == 1
+    assert count_size(values.ravel()) is None
     first, second = PoissonGate(Gate(values, scan[0]), scan[1]).split(0)
     assert first.counts + second.counts == pytest.approx(values.sum())
     assert first.counts == pytest.approx(second.counts, rel=0.05)
+
+
+@pytest.mark.parametrize("level", [0.2, 30])
+@pytest.mark.parametrize("unit", [1e-3, 1, 100])
+def test_the_size_of_a_count_shows_in_data_that_were_corrected_bin_by_bin(scans, level, unit):
+    geometry, grid = scans["parallel"]
+    random, shape = np.random.default_rng(0), geometry.sinogram_shape(grid)
+    factors = unit * random.uniform(0.8, 1.2, shape)
+    data = factors * random.poisson(level * (2 + np.linspace(-1, 1, shape[-1])), shape)
+    poisson = PoissonGate(Gate(data, geometry, multiplicative=factors), grid)
+    assert poisson.count_size == pytest.approx(unit, rel=0.35)
 
 
 def test_counts_where_none_are_expected_stay_finite(scan):

@@ -1,5 +1,7 @@
 """Fitting the motion to each gate's own counts, with the gates divided among ranks."""
 
+from statistics import median
+
 import torch
 from torch import Tensor
 
@@ -30,11 +32,13 @@ def fit_to_counts(data: GatedData, alignment: Alignment, updates: int) -> Alignm
     for _ in track(range(_LIKELIHOOD_STEPS), "Fitting the motion to the counts"):
         fields = gate_fields(data, alignment)
         ascents, sensitivities = {}, {}
-        for gate in data.parts:
+        for gate, parts in data.parts.items():
             own = JointModel(data.alone(gate), fields)
             ratio, _ = own.backproject_ratio(_with_margin(image, own.margin), everything)
-            sensitivities[gate] = own.crop(own.sensitivity(everything))
-            ascents[gate] = own.crop(ratio) - sensitivities[gate]
+            # The likelihood is that of the events, in whatever unit the data count them.
+            size = median(part.count_size for part in parts)
+            sensitivities[gate] = own.crop(own.sensitivity(everything)) / size
+            ascents[gate] = own.crop(ratio) / size - sensitivities[gate]
         ascent, sensitivity = (data.gather(each)[data.gates] for each in (ascents, sensitivities))
         alignment = likelihood_step(alignment, image, ascent, sensitivity, data.settings.action)
     return alignment

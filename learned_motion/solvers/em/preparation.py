@@ -69,4 +69,11 @@ def given_fields(study: Study, settings: MlemSettings) -> Tensor:
 def data_notes(data: GatedData) -> list[str]:
     """Return what the user should know about the counts."""
     empty = [index for index in range(len(data.study.gates)) if index not in data.counts]
-    return [f"Gate {index} holds no counts and was left out." for index in empty]
+    notes = [f"Gate {index} holds no counts and was left out." for index in empty]
+    reference, study = data.settings.reference, data.study
+    if reference and study.mu_map is not None:
+        notes.append(
+            f"The study's mu-map was taken to match the reference, gate {reference}. If it shows "
+            "another gate's position, choose that gate as the reference."
+        )
+    return notes
