@@ -1,5 +1,6 @@
 """The data's cost as a quadratic function of a small further motion."""
 
+import math
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -18,14 +19,16 @@ def image_slopes(image: Tensor, spacing: tuple[float, ...], action: Action, powe
     The parts are the displacement in mm and, for the action `mass`, its divergence. `image` is
     an intensity raised to `power`.
     """
-    slopes = [derivative(image, axis) / step for axis, step in enumerate(spacing)]
+    slopes = [derivative(image, axis).div_(step) for axis, step in enumerate(spacing)]
     return torch.stack([*slopes, power * image] if action == "mass" else slopes)
 
 
-def pooled_products(frame: Frame, left: Tensor, right: Tensor) -> Tensor:
-    """Return the symmetrised outer product of two stacks of slopes, summed in each cell."""
-    products = torch.stack([frame.pool(part * right) for part in left])
-    return (products + products.transpose(0, 1)) / 2
+def pooled_products(frame: Frame, slopes: Tensor) -> Tensor:
+    """Return the outer product of a stack of slopes with itself, summed in each cell."""
+    products = slopes.new_empty(len(slopes), len(slopes), *frame.cells)
+    for row, part in enumerate(slopes):
+        products[row, row:] = products[row:, row] = frame.pool(part * slopes[row:])
+    return products
 
 
 def noise_correlation(
@@ -39,9 +42,16 @@ def noise_correlation(
     emphasis = frame.blur_cells(frame.pool(slopes.square().sum(0)) * importance, 1.5) / variance
     scales = resize(torch.stack([importance, emphasis]), noise.shape).sqrt()
     signals = torch.cat([slopes * scales[0], (noise * scales[1])[None]])
-    powers = torch.view_as_real(torch.fft.fftn(signals, dim=axes)).square().sum(-1).cpu().double()
-    of_slopes, of_noise = powers[:-1].sum(0), powers[-1]
-    overlap = (of_slopes * of_noise).mean() / (of_slopes.mean() * of_noise.mean() + 1e-60)
+    sizes = [size + -size % 8 if size > 8 else size for size in noise.shape]  # Primes are slow.
+    spectra = torch.fft.rfftn(signals, sizes, axes)
+    powers = spectra.real.square().addcmul_(spectra.imag, spectra.imag)
+    of_slopes, of_noise = powers[:-1].sum(0).cpu().double(), powers[-1].cpu().double()
+
+    def mean(half: Tensor) -> Tensor:
+        """Average a spectrum of which only one half was computed."""
+        return (half.sum() + half[..., 1 : (sizes[-1] + 1) // 2].sum()) / math.prod(sizes)
+
+    overlap = mean(of_slopes * of_noise) / (mean(of_slopes) * mean(of_noise) + 1e-60)
     return max(float(overlap), 1.0)
 
 

@@ -18,12 +18,16 @@ _PROBED_COEFFICIENTS = 20_000
 def descend(
     similarity: Similarity, velocity: Tensor, prior: VelocityPrior, steps: int
 ) -> tuple[Tensor, VelocityPrior]:
-    """Lower the misfit plus the prior's energy, and fit the prior on the way."""
+    """Lower the misfit plus the prior's energy, and fit the prior on the way.
+
+    It goes on beyond `steps` while the similarity is still finding out how noisy the images are.
+    """
     found = similarity.compare(velocity)
     learner = _PriorLearner()
-    for step in range(steps):
+    for step in range(2 * steps):
         model, importance = similarity.linearise(found)
-        if step < steps - 1:
+        last = step >= steps - 1 and not similarity.overtrusting
+        if not last:
             prior, target = learner.refit(model, velocity, prior)
         else:
             target = newton_target(model, velocity, prior)
@@ -43,7 +47,7 @@ def descend(
             break
         change = (trial - velocity).square().mean().sqrt() / prior.frame.pixel_size
         velocity, found = trial, tried
-        if change < _SETTLED_PIXELS and not similarity.overtrusting:
+        if last or (change < _SETTLED_PIXELS and not similarity.overtrusting):
             break
     return velocity, prior
 

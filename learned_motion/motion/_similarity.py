@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from learned_motion.core.motion import Action
-from learned_motion.deform.fields import warp
+from learned_motion.deform.fields import derivative, warp
 from learned_motion.deform.sampling import pull
 from learned_motion.motion._frame import Frame, is_moving
 from learned_motion.motion._local_model import (
@@ -65,6 +65,7 @@ class Similarity:
         self._images = frame.blur_pixels(normalised(images.unsqueeze(1)), blur)
         self._exposures = (exposures / exposures.mean().clamp(min=1e-30)).unsqueeze(1)
         self._most_shared = math.inf if aligned else _FIRST_SHARED * blur ** (frame.ndim / 2)
+        self._pixels_per_cell = frame.pool(torch.ones_like(images[0]))
         self._shared, self._noise_known, self.overtrusting = math.inf, False, False
 
     def compare(self, velocity: Tensor) -> Comparison:
@@ -88,8 +89,8 @@ class Similarity:
         """Return the local model, and the weight of each cell's misfit in the chi-square."""
         frame, others = self._frame, len(found.weights) - 1
         slopes = image_slopes(found.mean, frame.spacing, self._action, power=0.5)
-        structure = pooled_products(frame, slopes, slopes)
-        pixels = frame.pool(torch.ones_like(found.mean))
+        structure = pooled_products(frame, slopes)
+        pixels = self._pixels_per_cell
         variance = frame.blur_cells(found.misfit / pixels, 2.5) / others
         lit = frame.pool(found.mean.square() - _OFFSET).clamp(min=0) + 1e-12
         variance += _VARIANCE_FLOOR * (variance * lit).sum() / lit.sum() + _SMALLEST_VARIANCE
@@ -116,7 +117,8 @@ class Similarity:
         frame = self._frame
         rough = torch.zeros_like(found.mean)
         for deviation, weight in zip(found.deviations, found.weights, strict=True):
-            rough += weight * image_slopes(deviation, frame.spacing, "intensity", 0).square().sum(0)
+            for axis, step in enumerate(frame.spacing):
+                rough.addcmul_(derivative(deviation, axis).square_(), weight, value=step**-2)
         rough /= (len(found.weights) - 1) * found.weights.sum(0).clamp(min=1e-6)
         noise = frame.blur_cells(frame.pool(rough), 2.0)
         total = structure.diagonal()[..., : frame.ndim].sum(-1)

@@ -22,7 +22,7 @@ from learned_motion.motion.settings import MotionSettings
 _COARSE_STAGES = ((6.0, 4), (3.0, 5), (1.8, 4))
 _FINE_BLUR = 1.0
 # A series needs more steps than a pair, to learn how its frames move together.
-_PAIR_STEPS, _SERIES_STEPS = 5, 10
+_PAIR_STEPS, _SERIES_STEPS = 4, 10
 
 
 @dataclass(frozen=True, eq=False)

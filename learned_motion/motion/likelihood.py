@@ -44,7 +44,7 @@ def likelihood_step(
     model = LocalModel(
         frame,
         slope=torch.stack([frame.pool(residuals * part) for part in slopes], 1),
-        structure=pooled_products(frame, slopes, slopes) * variance * shared,
+        structure=pooled_products(frame, slopes) * variance * shared,
         weights=(weights / weights.mean(0).clamp(min=1e-30)).unsqueeze(1),
     )
     return replace(alignment, velocity=newton_target(model, alignment.velocity, prior))
