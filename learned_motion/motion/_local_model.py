@@ -1,7 +1,7 @@
 """The data's cost as a quadratic function of a small further motion."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import torch
@@ -66,12 +66,23 @@ class LocalModel:
         slope: the gradient by each part of the step, `(gate, part, *cells)`.
         structure: the curvature for a gate of unit weight, `(part, part, *cells)`.
         weights: how much each gate says about each cell, `(gate, 1, *cells)`.
+        restraint: the curvature with which each cell's velocity is drawn to zero.
     """
 
     frame: Frame
     slope: Tensor
     structure: Tensor
     weights: Tensor
+    restraint: float = 0.0
+
+    def restrained(self, velocity: Tensor) -> "LocalModel":
+        """Prefer rest where the data are silent, or an organ would take the whole body along.
+
+        A block of four cells a side weighs as a third of one observation of no motion, whose
+        error is as large as the motion itself.
+        """
+        spread = float(velocity.square().sum(1).mean()) + self.frame.pixel_size**2
+        return replace(self, restraint=1 / (3 * 4**self.frame.ndim * spread))
 
     def gradient(self) -> Tensor:
         """Return the gradient by the step, `(gate, component, *cells)`."""
@@ -96,7 +107,7 @@ class LocalModel:
     def _damping(self) -> Tensor:
         """Anatomy flows through the cells around it, so a step there matters too."""
         stiffness = self.structure.diagonal()[..., : self.frame.ndim].mean(-1)
-        return 0.1 * self.frame.blur_cells(stiffness, 2.0) * self.weights
+        return 0.1 * self.frame.blur_cells(stiffness, 2.0) * self.weights + self.restraint
 
     def _centred(self, weighted: Tensor) -> Tensor:
         shares = self.weights / self.weights.sum(0).clamp(min=1e-12)

@@ -7,7 +7,7 @@ from learned_motion.deform.fields import compose
 from learned_motion.motion._frame import as_vector
 from learned_motion.motion._local_model import LocalModel
 from learned_motion.motion._prior import VelocityPrior
-from learned_motion.motion._similarity import Similarity
+from learned_motion.motion._similarity import Comparison, Similarity
 
 _CONJUGATE_STEPS = 15
 _SETTLED_PIXELS = 0.02
@@ -26,30 +26,29 @@ def descend(
     learner = _PriorLearner()
     for step in range(2 * steps):
         model, importance = similarity.linearise(found)
+        model = model.restrained(velocity)
         last = step >= steps - 1 and not similarity.overtrusting
         if not last:
             prior, target = learner.refit(model, velocity, prior)
         else:
             target = newton_target(model, velocity, prior)
-
-        def cost(
-            misfit: Tensor, moved: Tensor, p: VelocityPrior = prior, w: Tensor = importance
-        ) -> Tensor:
-            return (w * misfit).sum() + p.whitened(moved[None]).square().sum()
-
-        before = cost(found.misfit, velocity)
-        for length in (1.0, 0.4, 0.15, 0.05):
-            trial = velocity.lerp(target, length)
-            tried = similarity.compare(trial)
-            if cost(tried.misfit, trial) < before:
-                break
-        else:
+        better = _line_search(similarity, found, importance, model, prior, velocity, target)
+        if better is None:
             break
-        change = (trial - velocity).square().mean().sqrt() / prior.frame.pixel_size
-        velocity, found = trial, tried
+        change = (better[0] - velocity).square().mean().sqrt() / prior.frame.pixel_size
+        velocity, found = better
         if last or (change < _SETTLED_PIXELS and not similarity.overtrusting):
             break
     return velocity, prior
+
+
+def approach(similarity: Similarity, velocity: Tensor, prior: VelocityPrior) -> Tensor:
+    """Take one bold step from afar, where the misfit says nothing yet about noise or prior."""
+    found = similarity.compare(velocity)
+    model, importance = similarity.linearise(found, measure_noise=False)
+    target = newton_target(model, velocity, prior)
+    better = _line_search(similarity, found, importance, model, prior, velocity, target)
+    return velocity if better is None else better[0]
 
 
 def newton_target(model: LocalModel, velocity: Tensor, prior: VelocityPrior) -> Tensor:
@@ -84,6 +83,30 @@ class _PriorLearner:
         return better, better.velocities(_solve(model, better, pulls[:1], guess, 8))[0]
 
 
+def _line_search(
+    similarity: Similarity,
+    found: Comparison,
+    importance: Tensor,
+    model: LocalModel,
+    prior: VelocityPrior,
+    velocity: Tensor,
+    target: Tensor,
+) -> tuple[Tensor, Comparison] | None:
+    """Return the furthest velocity towards `target` that lowers the cost, with its comparison."""
+
+    def cost(moved: Tensor, compared: Comparison) -> Tensor:
+        energy = prior.whitened(moved[None]).square().sum() + model.restraint * moved.square().sum()
+        return (importance * compared.misfit).sum() + energy
+
+    before = cost(velocity, found)
+    for length in (1.0, 0.4, 0.15, 0.05):
+        trial = velocity.lerp(target, length)
+        tried = similarity.compare(trial)
+        if cost(trial, tried) < before:
+            return trial, tried
+    return None
+
+
 def _first_guess(velocity: Tensor, prior: VelocityPrior) -> Tensor:
     """Return the velocity's coefficients, without those that the prior all but forbids."""
     white = prior.whitened(velocity[None])
@@ -102,7 +125,7 @@ def _pull_of_data(model: LocalModel, velocity: Tensor) -> Tensor:
         varied = velocity.clone().requires_grad_()
         step = compose(undone, frame.flow(varied) / sizes) * sizes
         (gradient,) = torch.autograd.grad(step, varied, model.gradient())
-    return model.curvature(velocity[None]) - gradient
+    return model.curvature(velocity[None]) - gradient - model.restraint * velocity
 
 
 def _solve(

@@ -11,8 +11,9 @@ from learned_motion.deform.smoothing import along_axes
 from learned_motion.motion._frame import Frame
 
 # Correlation lengths, in cells, of the Gaussian kernels that are mixed.
-_LENGTHS = (0.8, 1.6, 3.2, 7.0, 18.0)
-_FIRST_MIXTURE = (0.003, 0.03, 0.2, 0.45, 0.32)
+_LENGTHS = (0.8, 1.6, 3.0, 5.5, 16.0)
+_FIRST_MIXTURE = (0.003, 0.03, 0.3, 0.6, 0.03)
+_WIDE_MIXTURE = (1e-5, 1e-4, 0.005, 0.15, 0.85)
 # How much of the neutral covariance between gates and between components always stays.
 _GATE_FLOOR = 0.02
 _COMPONENT_FLOOR = 0.05
@@ -39,6 +40,12 @@ class VelocityPrior:
         variances = torch.tensor(_FIRST_MIXTURE, dtype=torch.float64) * size_mm**2
         components = torch.eye(frame.ndim, dtype=torch.float64)
         return cls(frame, reference, variances, _cycle(len(velocity), reference), components)
+
+    @classmethod
+    def wide(cls, frame: Frame, velocity: Tensor, reference: int, pixels: float) -> "VelocityPrior":
+        """Return a prior that lets everything shift by so many pixels."""
+        variances = torch.tensor(_WIDE_MIXTURE).double() * (pixels * frame.pixel_size) ** 2
+        return replace(cls.around(frame, velocity, reference), variances=variances)
 
     def velocities(self, white: Tensor) -> Tensor:
         smooth = along_axes(white * self._amplitudes, [_cosines(n).T for n in self.frame.cells])

@@ -85,7 +85,7 @@ class Similarity:
         misfit = frame.pool((weights * deviations.square()).sum(0))
         return Comparison(mean, deviations, weights, misfit)
 
-    def linearise(self, found: Comparison) -> tuple[LocalModel, Tensor]:
+    def linearise(self, found: Comparison, measure_noise: bool = True) -> tuple[LocalModel, Tensor]:
         """Return the local model, and the weight of each cell's misfit in the chi-square."""
         frame, others = self._frame, len(found.weights) - 1
         slopes = image_slopes(found.mean, frame.spacing, self._action, power=0.5)
@@ -96,10 +96,10 @@ class Similarity:
         variance += _VARIANCE_FLOOR * (variance * lit).sum() / lit.sum() + _SMALLEST_VARIANCE
         signal = self._signal_share(found, structure)
         importance = signal / variance
-        if not self._noise_known:
+        if measure_noise and not self._noise_known:
             deviation = found.deviations[int(found.weights.flatten(1).sum(1).argmax())]
             self._follow(noise_correlation(frame, slopes, importance * signal, deviation, variance))
-        importance = importance / self._shared
+        importance = importance / min(self._shared, self._most_shared)
         weighted = found.weights * found.deviations
         slope = torch.stack([frame.pool(weighted * part) for part in slopes], 1) * importance
         weights = (frame.pool(found.weights) / pixels).unsqueeze(1)

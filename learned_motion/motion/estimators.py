@@ -12,14 +12,17 @@ from learned_motion.core.motion import Action
 from learned_motion.deform.sampling import pull
 from learned_motion.deform.smoothing import resize
 from learned_motion.motion._frame import Frame, as_vector
-from learned_motion.motion._optimiser import descend
+from learned_motion.motion._optimiser import approach, descend
 from learned_motion.motion._prior import VelocityPrior
 from learned_motion.motion._similarity import Similarity
 from learned_motion.motion.alignment import Alignment
 from learned_motion.motion.settings import MotionSettings
 
-# Blurs in pixels, with the steps at each, that bring a start from zero within reach.
-_COARSE_STAGES = ((6.0, 4), (3.0, 5), (1.8, 4))
+# Blurs in pixels, with the steps at each, that bring a start within reach. In a series, they
+# free a frame whose spots the network has matched to their neighbours.
+_FROM_ZERO = ((6.0, 4), (3.0, 5), (1.8, 4))
+_FROM_NETWORK = ((1.8, 3),)
+_WIDEST_PIXELS = 4.0
 _FINE_BLUR = 1.0
 # A series needs more steps than a pair, to learn how its frames move together.
 _PAIR_STEPS, _SERIES_STEPS = 4, 10
@@ -95,12 +98,14 @@ class MotionEstimator:
         weights = torch.ones_like(images)
         if exposures is not None:
             weights = frame.shrink(exposures.to(series).expand_as(series))
-        if self.network is None and start is None:
-            for blur, steps in _COARSE_STAGES:
-                similarity = Similarity(frame, images, weights, action, blur)
-                neutral = VelocityPrior.around(frame, velocity, reference)
-                velocity, _ = descend(similarity, velocity, neutral, steps)
-        steps = _PAIR_STEPS if len(images) == 2 else _SERIES_STEPS
+        pair = len(images) == 2
+        stages = _FROM_ZERO if self.network is None else () if pair else _FROM_NETWORK
+        for blur, steps in stages if start is None else ():
+            similarity = Similarity(frame, images, weights, action, blur)
+            wide = VelocityPrior.wide(frame, velocity, reference, _WIDEST_PIXELS)
+            for _ in range(steps):
+                velocity = approach(similarity, velocity, wide)
+        steps = _PAIR_STEPS if pair else _SERIES_STEPS
         similarity = Similarity(
             frame, images, weights, action, _FINE_BLUR, aligned=prior is not None
         )

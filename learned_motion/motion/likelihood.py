@@ -47,4 +47,5 @@ def likelihood_step(
         structure=pooled_products(frame, slopes) * variance * shared,
         weights=(weights / weights.mean(0).clamp(min=1e-30)).unsqueeze(1),
     )
-    return replace(alignment, velocity=newton_target(model, alignment.velocity, prior))
+    velocity = alignment.velocity
+    return replace(alignment, velocity=newton_target(model.restrained(velocity), velocity, prior))

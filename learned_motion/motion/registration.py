@@ -53,7 +53,10 @@ def register_images(
         )
     field = torch.zeros(1, grid.ndim, *grid.shape)
     if estimator is not None:
-        target, source = _without_padding(fixed.values.float()), _without_padding(values)
+        target, source = (
+            _without_dark_outliers(fixed.values.float()),
+            _without_dark_outliers(values),
+        )
         # Beyond the moving image lies no edge to match, only missing data.
         source = resample(source - source.min(), moving.grid, grid) + source.min()
         pair = torch.stack([torch.where(overlap > 0, target, target.min()), source])
@@ -105,17 +108,21 @@ def _fields_to_reference(
             f"The reference frame {reference} is blank, so no other can be matched to it."
             + (f" Choose another, such as reference={shown[0]}." if shown else "")
         )
-    series, closed = _without_padding(frames[shown]), action == "mass"
+    series, closed = _without_dark_outliers(frames[shown]), action == "mass"
     found = estimator.align(series, grid.spacing, action, shown.index(reference), closed=closed)
     fields[shown] = found.to_reference().cpu()
     return fields
 
 
-def _without_padding(values: Tensor) -> Tensor:
-    """Turn the constant far below air, with which a CT fills its corners, into air."""
+def _without_dark_outliers(values: Tensor) -> Tensor:
+    """Raise what would pass for the darkest anatomy: a CT's padding, and stray negative voxels."""
     lowest = values.min()
-    padded = lowest < 1.1 * _AIR_HU and (values == lowest).float().mean() > 0.01
-    return values.clamp(min=_AIR_HU) if padded else values
+    if lowest >= 0:
+        return values
+    if lowest < 1.1 * _AIR_HU and (values == lowest).float().mean() > 0.01:
+        return values.clamp(min=_AIR_HU)
+    floor = values.flatten().kthvalue(1 + values.numel() // 500).values
+    return values.clamp(min=floor.clamp(max=0))
 
 
 def _require_finite(image: Image, name: str) -> None:
