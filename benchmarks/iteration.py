@@ -41,12 +41,12 @@ def main() -> None:
     rows = []
     for subsets in (1, data.subsets):
         (groups,) = schedule(subsets, data.subsets)
-        seconds = []
-        for models in (each_gate, with_motion):
-            for model in models:  # Sensitivities are computed once for each motion estimate.
-                _ = model.uniform(), [model.sensitivity(group) for group in groups]
-            seconds.append(best_time(partial(iterate, models, groups), 2, clock))
-        plain, moving = seconds
+        for model in (*each_gate, *with_motion):  # Computed once for each motion estimate.
+            _ = model.uniform(), [model.sensitivity(group) for group in groups]
+        # In turns, so that a slow spell of the machine falls on both.
+        works = [partial(iterate, models, groups) for models in (each_gate, with_motion)]
+        turns = [[best_time(work, 1, clock) for work in works] for _ in range(3)]
+        plain, moving = map(min, zip(*turns, strict=True))
         rows.append([subsets, f"{plain:.1f}", f"{moving:.1f}", f"{moving / plain:.2f}"])
     print_table(["subsets", f"ML-EM of {len(data.gates)} gates (s)", "M-ML-EM (s)", "ratio"], rows)
 

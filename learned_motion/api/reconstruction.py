@@ -21,6 +21,7 @@ from learned_motion.io.study_file import load_study
 from learned_motion.motion.estimators import make_estimator
 from learned_motion.report.content import Content
 from learned_motion.report.page import write_report
+from learned_motion.solvers.em.memory import release_memory
 from learned_motion.solvers.methods import METHODS
 from learned_motion.solvers.ranks import Ranks
 from learned_motion.solvers.settings import Context
@@ -137,6 +138,7 @@ def reconstruct(
     state = None if state_folder is None else Path(state_folder)
     with torch.enable_grad():
         result = METHODS[method].solve(study, settings, Context(moving, estimator, state, resume))
+    release_memory()
     _require_finite(result)
     return Reconstruction(
         **vars(result),

@@ -12,6 +12,10 @@ from learned_motion.deform.fields import derivative
 from learned_motion.deform.smoothing import along_axes, resize
 from learned_motion.motion._frame import Frame
 
+# No scanner's noise is correlated further. What looks so, as where moving organs shade a scan
+# with many counts, is a small systematic difference, and no reason to distrust the rest.
+_MOST_SHARED = 150.0
+
 
 def image_slopes(image: Tensor, spacing: tuple[float, ...], action: Action, power: float) -> Tensor:
     """Return how an image changes with each part of a small motion, stacked on a first axis.
@@ -52,7 +56,7 @@ def noise_correlation(
         return (half.sum() + half[..., 1 : (sizes[-1] + 1) // 2].sum()) / math.prod(sizes)
 
     overlap = mean(of_slopes * of_noise) / (mean(of_slopes) * mean(of_noise) + 1e-60)
-    return max(float(overlap), 1.0)
+    return min(max(float(overlap), 1.0), _MOST_SHARED)
 
 
 @dataclass(frozen=True, eq=False)

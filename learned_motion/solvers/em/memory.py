@@ -1,7 +1,9 @@
 """Estimating the memory of a run before it starts."""
 
+import ctypes
 import math
 import os
+import platform
 import sys
 from pathlib import Path
 
@@ -62,6 +64,12 @@ def peak_memory_gb() -> float | None:
 def _bins_with_counts(gate: Gate) -> float:
     sample = read_views(gate.data, np.array([0, gate.geometry.views // 2]))
     return math.prod(gate.data.shape) * float(np.count_nonzero(sample)) / sample.size
+
+
+def release_memory() -> None:
+    """Hand freed blocks back to the system; glibc keeps gigabytes of image-sized ones."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def usable_memory_gb() -> float | None:

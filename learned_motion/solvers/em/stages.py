@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from learned_motion.solvers.em.memory import peak_memory_gb
+from learned_motion.solvers.em.memory import peak_memory_gb, release_memory
 
 
 class Stages:
@@ -18,6 +18,7 @@ class Stages:
     def __call__(self, name: str) -> Iterator[None]:
         start = time.perf_counter()
         yield
+        release_memory()
         self._seconds[name] = round(time.perf_counter() - start, 3)
         if (peak := peak_memory_gb()) is not None:
             self._peaks[name] = round(peak, 3)
