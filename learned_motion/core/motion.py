@@ -1,5 +1,6 @@
 """The motion of all gates, and what is known about its quality."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -11,9 +12,14 @@ from learned_motion.core.grid import Grid
 Action = Literal["intensity", "mass"]
 
 
+def as_vector(values: Sequence[float], like: Tensor) -> Tensor:
+    """Shape one number for each axis so that it scales a field's components."""
+    return like.new_tensor(values).view(-1, *[1] * len(values))
+
+
 def voxel_sizes(grid: Grid, field: Tensor) -> Tensor:
     """Return the spacing, shaped to scale a `(..., component, [z,] y, x)` field."""
-    return field.new_tensor(grid.spacing).view(-1, *[1] * grid.ndim)
+    return as_vector(grid.spacing, field)
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,7 +47,7 @@ def derivative(values: Tensor, axis: int) -> Tensor:
         return torch.zeros_like(values)
     if values.requires_grad:
         return torch.gradient(values, dim=axis)[0]
-    # The same, in place: three times faster.
+    # The same, without torch.gradient's copies.
     slopes = torch.empty_like(values)
     source, target = values.movedim(axis, 0), slopes.movedim(axis, 0)
     torch.sub(source[2:], source[:-2], out=target[1:-1]).mul_(0.5)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from learned_motion.core.motion import as_vector
 from learned_motion.deform.fields import exponential, jacobian_determinant
 from learned_motion.deform.smoothing import along_axes, gaussian_blur, resize
 
@@ -142,11 +143,6 @@ class Frame:
 def is_moving(velocity: Tensor) -> Tensor:
     """Mark the gates that move at all. Skipping the reference halves the work for a pair."""
     return velocity.flatten(1).any(1)
-
-
-def as_vector(values: Sequence[float], like: Tensor) -> Tensor:
-    """Shape one number for each axis so that it scales a field's components."""
-    return like.new_tensor(values).view(-1, *[1] * len(values))
 
 
 def _divide(lengths: np.ndarray, steps: np.ndarray) -> tuple[int, ...]:

@@ -108,10 +108,14 @@ class LocalModel:
         return self._from_parts(noise) * self.frame.freedom
 
     @cached_property
+    def stiffness(self) -> Tensor:
+        """Each cell's curvature for a gate of unit weight, averaged over the directions."""
+        return self.structure.diagonal()[..., : self.frame.ndim].mean(-1)
+
+    @cached_property
     def _damping(self) -> Tensor:
         """Anatomy flows through the cells around it, so a step there matters too."""
-        stiffness = self.structure.diagonal()[..., : self.frame.ndim].mean(-1)
-        return 0.1 * self.frame.blur_cells(stiffness, 2.0) * self.weights + self.restraint
+        return 0.1 * self.frame.blur_cells(self.stiffness, 2.0) * self.weights + self.restraint
 
     def _centred(self, weighted: Tensor) -> Tensor:
         shares = self.weights / self.weights.sum(0).clamp(min=1e-12)

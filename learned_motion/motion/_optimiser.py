@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from learned_motion.core.motion import as_vector
 from learned_motion.deform.fields import compose
-from learned_motion.motion._frame import as_vector
 from learned_motion.motion._local_model import LocalModel
 from learned_motion.motion._prior import VelocityPrior
 from learned_motion.motion._similarity import Comparison, Similarity
@@ -141,7 +141,7 @@ def _solve(
     def hessian(values: Tensor) -> Tensor:
         return values + prior.transposed(model.curvature(prior.velocities(values)))
 
-    typical = model.structure.diagonal()[..., : model.frame.ndim].mean() * model.weights.mean()
+    typical = model.stiffness.mean() * model.weights.mean()
     scaling = (1 + 0.3 * typical * prior.coefficient_variances()) ** -0.5
     residual = prior.transposed(pulls) - hessian(white)
     direction = scaling * residual

@@ -57,7 +57,7 @@ class VelocityPrior:
 
     def whitened(self, velocities: Tensor) -> Tensor:
         """Invert `velocities`."""
-        unmixed = self._mix(velocities, torch.linalg.pinv(self._mixing))
+        unmixed = self._mix(velocities, self._unmixing)
         return self._spectrum(unmixed) / self._amplitudes
 
     def coefficient_variances(self) -> Tensor:
@@ -122,6 +122,10 @@ class VelocityPrior:
         rows = [root[: self.reference], torch.zeros_like(root[:1]), root[self.reference :]]
         mixing = torch.kron(torch.cat(rows), _power(self.components, 0.5))
         return mixing.float().to(self.frame.device)
+
+    @cached_property
+    def _unmixing(self) -> Tensor:
+        return torch.linalg.pinv(self._mixing)
 
 
 def _reshaped(covariance: Tensor, fitted: Tensor, simulated: Tensor, axis: int) -> Tensor:

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from learned_motion.core.errors import InputError, SolverError
-from learned_motion.core.motion import Action
+from learned_motion.core.motion import Action, as_vector
 from learned_motion.deform.sampling import pull
 from learned_motion.deform.smoothing import resize
-from learned_motion.motion._frame import Frame, as_vector
+from learned_motion.motion._frame import Frame
 from learned_motion.motion._optimiser import approach, descend
 from learned_motion.motion._prior import VelocityPrior
 from learned_motion.motion._similarity import Similarity

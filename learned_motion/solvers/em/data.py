@@ -65,6 +65,11 @@ class GatedData:
     def total_counts(self) -> float:
         return sum(self.counts.values())
 
+    @property
+    def fullest(self) -> int:
+        """The index of the gate with the most counts."""
+        return max(self.counts, key=self.counts.__getitem__)
+
     def zeros(self, *leading: int) -> Tensor:
         """Return an empty image, with any further axes in front."""
         return torch.zeros(*leading, *self.study.grid.shape, device=self.settings.device)

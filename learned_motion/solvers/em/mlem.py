@@ -38,7 +38,7 @@ def solve_mlem(study: Study, settings: MlemSettings, context: Context) -> Result
         data.move_mu_maps(fields)
     state = SavedState(data, context, "mlem")
     with stage("smoothness"):
-        fullest = data.only([max(data.gates, key=data.counts.__getitem__)])
+        fullest = data.only([data.fullest])
         choice = state.once("choice", Choice, lambda: choose_plan(fullest, None, settings))
     with stage("image"):
         plans = {

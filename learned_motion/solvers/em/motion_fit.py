@@ -25,12 +25,14 @@ def gate_fields(data: GatedData, alignment: Alignment) -> Tensor:
 
 def fit_to_counts(data: GatedData, alignment: Alignment, updates: int) -> Alignment:
     """Reconstruct with the motion so far, and move that image to raise each gate's likelihood."""
-    model = JointModel(data, gate_fields(data, alignment))
+    fields = gate_fields(data, alignment)
+    model = JointModel(data, fields)
     plan = choose_plan(data, None, MlemSettings.parse({"prior": "rdp"}), updates).plan
     image = model.crop(plan.run(model, label="Reconstructing with the motion")[0])
     everything = tuple(range(data.subsets))
-    for _ in track(range(_LIKELIHOOD_STEPS), "Fitting the motion to the counts"):
-        fields = gate_fields(data, alignment)
+    for step in track(range(_LIKELIHOOD_STEPS), "Fitting the motion to the counts"):
+        if step:
+            fields = gate_fields(data, alignment)
         ascents, sensitivities = {}, {}
         for gate, parts in data.parts.items():
             own = JointModel(data.alone(gate), fields)

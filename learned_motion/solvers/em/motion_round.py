@@ -20,7 +20,7 @@ from learned_motion.solvers.settings import Context
 # The image's smoothness is chosen on the split with number 0.
 _CHECK_SPLIT = 1
 _EARLY_UPDATES = 24
-# A reference with less than this share of the richest gate's counts is worth a remark.
+# A reference with less than this share of the fullest gate's counts is worth a remark.
 _FAINT = 0.25
 
 
@@ -89,9 +89,8 @@ def _first_round(
         counts = data.counts[settings.reference]
         advantages = check_gates(unseen, gate_fields(data, trial), images, exposures, counts)
     verdict = _verdict(data.zeros(len(images), len(spacing)), advantages, estimated=True)
-    richest = max(gates, key=data.counts.__getitem__)
-    if verdict.rejected and data.counts[settings.reference] < _FAINT * data.counts[richest]:
-        advice = f"The reference gate has few counts; reference={richest} may show the motion."
+    if verdict.rejected and data.counts[settings.reference] < _FAINT * data.counts[data.fullest]:
+        advice = f"The reference gate has few counts; reference={data.fullest} may show the motion."
         verdict = replace(verdict, notes=(*verdict.notes, advice))
     if len(verdict.rejected) == len(gates) - 1:
         return verdict
