@@ -13,13 +13,13 @@ from torch import Tensor
 
 from benchmarks._projector_peers import Astra, Parallelproj
 from benchmarks._tables import best_time, print_table
-from learned_motion.acquisitions._simd import lanes, load, plus, store, times
 from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry, Scanner, Segment
 from learned_motion.acquisitions.fan.geometry import FanGeometry
 from learned_motion.acquisitions.parallel.geometry import ParallelGeometry
 from learned_motion.acquisitions.rays import Array
 from learned_motion.core.grid import Grid
 from learned_motion.core.kernels import in_chunks, kernel
+from learned_motion.core.simd import lanes, load, plus, store, times
 from learned_motion.operators.projector import make_projector
 
 Timer = Callable[..., float]

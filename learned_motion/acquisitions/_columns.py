@@ -10,9 +10,9 @@ from numpy.typing import DTypeLike
 from torch import Tensor
 
 from learned_motion.acquisitions._compiling import lean_kernel
-from learned_motion.acquisitions._simd import transpose_block
 from learned_motion.acquisitions.rays import Array, Rays
 from learned_motion.core.kernels import Outcome, in_chunks
+from learned_motion.core.simd import transpose_block
 
 # Interpolation reaches one voxel beyond the image, and rounding may add another.
 FRAME = 2

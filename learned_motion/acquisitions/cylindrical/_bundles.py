@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 from learned_motion.acquisitions._compiling import subroutine
-from learned_motion.acquisitions._simd import lanes, load, store, zeros
 from learned_motion.acquisitions.fan._vectors import (
     fused,
     larger,
@@ -14,6 +13,7 @@ from learned_motion.acquisitions.fan._vectors import (
     whole_part,
 )
 from learned_motion.acquisitions.rays import Array
+from learned_motion.core.simd import lanes, load, store, zeros
 
 # The last lane of a bundle holds no plane: it is the upper neighbour of the one before.
 LANES = 32

@@ -1,10 +1,10 @@
 """Projection for a cylindrical scanner: the loops over rays that one thread runs."""
 
 from learned_motion.acquisitions._compiling import lean_kernel, subroutine
-from learned_motion.acquisitions._simd import prefetch, transpose_block
 from learned_motion.acquisitions.cylindrical._bundles import LANES, TILE, Bundles, Scratch
 from learned_motion.acquisitions.cylindrical._sheet_kernels import spread_ray, sum_ray
 from learned_motion.acquisitions.rays import Array, Rays
+from learned_motion.core.simd import prefetch, transpose_block
 
 # Fewer expected counts than this count as none: the bin then says nothing about the image.
 LEAST_EXPECTED = 1e-20

@@ -10,17 +10,6 @@ import numpy as np
 
 from learned_motion.acquisitions._compiling import subroutine
 from learned_motion.acquisitions._ray_kernels import ONE, split, walk
-from learned_motion.acquisitions._simd import (
-    from_above,
-    from_below,
-    lanes,
-    load,
-    plus,
-    prefetch,
-    store,
-    times,
-    zeros,
-)
 from learned_motion.acquisitions.cylindrical._bundles import (
     LANES,
     STRETCH,
@@ -34,6 +23,17 @@ from learned_motion.acquisitions.fan._vectors import (
     WIDE_REGISTERS,
 )
 from learned_motion.acquisitions.rays import Array, Rays
+from learned_motion.core.simd import (
+    from_above,
+    from_below,
+    lanes,
+    load,
+    plus,
+    prefetch,
+    store,
+    times,
+    zeros,
+)
 
 _WIDTH = lanes(LANES)
 _RAYS_AHEAD = 3

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import NDArray
 
-from learned_motion.acquisitions._simd import lanes, load, prefetch, store, zeros
 from learned_motion.acquisitions.events._vectors import (
     at_least,
     at_most,
@@ -21,6 +20,7 @@ from learned_motion.acquisitions.events._vectors import (
     summed,
 )
 from learned_motion.core.kernels import kernel
+from learned_motion.core.simd import lanes, load, prefetch, store, zeros
 
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]

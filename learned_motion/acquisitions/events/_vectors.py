@@ -1,4 +1,4 @@
-"""Arithmetic on the short vectors of `_simd`, so that a kernel can treat 16 planes as one.
+"""Arithmetic on the short vectors of `core.simd`, so that a kernel can treat 16 planes as one.
 
 `+`, `-` and `*` take two vectors, or a vector and a number.
 """
@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import overload
 
-from learned_motion.acquisitions._simd import _instruction, _shuffled, _Vector
+from learned_motion.core.simd import _instruction, _shuffled, _Vector
 
 _FUSED = ("contract",)
 

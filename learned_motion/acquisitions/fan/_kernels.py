@@ -6,7 +6,6 @@ zeros. See `tables.py` for the other arguments.
 """
 
 from learned_motion.acquisitions._compiling import lean_kernel
-from learned_motion.acquisitions._simd import lanes, load, plus, store, transpose_block, zeros
 from learned_motion.acquisitions.fan._vectors import (
     LANES,
     apart,
@@ -21,6 +20,7 @@ from learned_motion.acquisitions.fan._vectors import (
     whole_part,
 )
 from learned_motion.acquisitions.rays import Array
+from learned_motion.core.simd import lanes, load, plus, store, transpose_block, zeros
 
 _WIDTH = lanes(LANES)
 

@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
 
-from learned_motion.acquisitions._simd import _INDEX, _address, _instruction, _shuffled, _Vector
+from learned_motion.core.simd import _INDEX, _address, _instruction, _shuffled, _Vector
 
 LANES = 16
 # The numbers among which one instruction can pick.

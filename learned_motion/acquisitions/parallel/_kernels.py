@@ -5,8 +5,8 @@
 
 from learned_motion.acquisitions._compiling import lean_kernel
 from learned_motion.acquisitions._ray_kernels import split, walk
-from learned_motion.acquisitions._simd import Lanes, load, plus, store, times, zeros
 from learned_motion.acquisitions.rays import Array, Rays
+from learned_motion.core.simd import Lanes, load, plus, store, times, zeros
 
 
 @lean_kernel

@@ -14,13 +14,13 @@ from learned_motion.acquisitions._columns import (
     over_rays,
     to_columns,
 )
-from learned_motion.acquisitions._simd import lanes
 from learned_motion.acquisitions.compiled_projector import CompiledProjector
 from learned_motion.acquisitions.fan._vectors import WIDE_REGISTERS
 from learned_motion.acquisitions.fan.pencils import Pencils
 from learned_motion.acquisitions.fan.projector import PencilProjector
 from learned_motion.acquisitions.parallel import _kernels as kernels
 from learned_motion.acquisitions.rays import Array, Rays, Views
+from learned_motion.core.simd import lanes
 
 # From this many images on, it is quicker to put images into the lanes than neighbouring rays.
 _STACK = 12 if WIDE_REGISTERS else 1
