@@ -31,7 +31,7 @@ from learned_motion.solvers.em.subsets import count_subsets
 from learned_motion.solvers.ranks import Ranks
 
 GATES = 8
-COUNTS_PER_GATE = 2e7
+COUNTS_PER_GATE = 1e7
 
 
 @dataclass(frozen=True)
