@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from learned_motion.deform.smoothing import resize
+from learned_motion.objectives.conjugate_gradients import conjugate_gradients
 
 _CONJUGATE_STEPS = 20
 _DAMPING = 1e-3
@@ -42,19 +43,14 @@ def elastic_step(
             _add_forces(total, values.diff(dim=axis).mul_(link), axis)
         return _add_pressure(total, values, gaps, bulk) if bulk else total
 
-    rest = -add_tension(resize(weighted * residual, cells), field)
-    step, direction = torch.zeros_like(field), rest / diagonal
-    size = (rest * direction).sum()
-    for _ in range(_CONJUGATE_STEPS):
+    def curvature(direction: Tensor) -> Tensor:
         curved = _DAMPING * direction
         for column, part in zip(structure, direction, strict=True):
             curved.addcmul_(column, part)
-        curved = add_tension(curved, direction)
-        length = float(size / (direction * curved).sum().clamp(min=1e-30))
-        step.add_(direction, alpha=length)
-        scaled = rest.sub_(curved, alpha=length) / diagonal
-        size, last = (rest * scaled).sum(), size
-        direction = scaled.add_(direction, alpha=float(size / last.clamp(min=1e-30)))
+        return add_tension(curved, direction)
+
+    pull = -add_tension(resize(weighted * residual, cells), field)
+    step = conjugate_gradients(curvature, pull, 1 / diagonal, _CONJUGATE_STEPS)
     return step / step.square().sum(0).sqrt().clamp(min=1)
 
 

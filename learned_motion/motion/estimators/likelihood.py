@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from learned_motion.core.motion import Action
+from learned_motion.motion.estimators._gauss_newton import newton_target
 from learned_motion.motion.estimators._local_model import (
     LocalModel,
     image_slopes,
     noise_correlation,
     pooled_products,
 )
-from learned_motion.motion.estimators._optimiser import newton_target
 from learned_motion.motion.estimators.alignment import Alignment
 
 

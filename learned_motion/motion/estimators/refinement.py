@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import torch
 
-from learned_motion.motion.estimators._optimiser import approach, descend
+from learned_motion.motion.estimators._gauss_newton import approach, refine
 from learned_motion.motion.estimators._prior import VelocityPrior
 from learned_motion.motion.estimators._similarity import Similarity
 from learned_motion.motion.estimators.aligner import Aligner, Series
@@ -52,13 +52,12 @@ class Refined(Aligner):
         for blur, steps in stages if start is None else ():
             similarity = Similarity(frame, images, weights, action, blur)
             wide = VelocityPrior.wide(frame, velocity, reference, _WIDEST_PIXELS)
-            for _ in range(steps):
-                velocity = approach(similarity, velocity, wide)
+            velocity = approach(similarity, velocity, wide, steps)
         prior = prior or VelocityPrior.around(frame, velocity, reference)
         steps = _ANCHORED_STEPS if prior.anchor else _PAIR_STEPS if pair else _SERIES_STEPS
         aligned = start is not None and start.prior is not None
         similarity = Similarity(frame, images, weights, action, _FINE_BLUR, aligned)
-        return Alignment(frame, *descend(similarity, velocity, prior, steps))
+        return Alignment(frame, *refine(similarity, velocity, prior, steps))
 
     def _begin(self, series: Series, start: Alignment | None) -> Alignment:
         if start is None:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from learned_motion.objectives.conjugate_gradients import conjugate_gradients
 from learned_motion.objectives.data_terms import DataTerm
 from learned_motion.operators.gate_model import GateModel
 from learned_motion.solvers.variational.terms import Term, random_signs
@@ -52,18 +53,14 @@ class GateFit:
 
     def correction(self, image: Tensor, iterations: int) -> Tensor:
         """Reconstruct what the image leaves unexplained, by conjugate gradients from zero."""
-        left, scales = self.model.data - self.expected(image), reciprocal(self.coverage)
-        change, direction, size = torch.zeros_like(image), torch.zeros_like(image), 1.0
-        for _ in range(iterations):
-            ascent = self.back_project(left * self.ray_scales)
-            size, last = float((ascent * scales * ascent).sum()), size
-            direction = ascent * scales + size / last * direction
-            projected = self.project(direction)
-            if not (bend := float((projected * self.ray_scales * projected).sum())) > 0:
-                break
-            change.add_(direction, alpha=size / bend)
-            left.sub_(projected, alpha=size / bend)
-        return change
+        roots = self.ray_scales.sqrt()
+        return conjugate_gradients(
+            lambda change: self.project(change) * roots,
+            (self.model.data - self.expected(image)) * roots,
+            reciprocal(self.coverage),
+            iterations,
+            transposed=lambda rays: self.back_project(rays * roots),
+        )
 
 
 def data_term(fits: Sequence[GateFit], frames: Tensor) -> Term:

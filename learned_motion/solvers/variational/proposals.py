@@ -4,9 +4,10 @@ from torch import Tensor
 
 from learned_motion.deform.smoothing import resize
 from learned_motion.motion.models.timeline import accumulate
+from learned_motion.objectives.descent import descend
 from learned_motion.solvers.variational.estimation import Estimation
+from learned_motion.solvers.variational.lbfgs import LBFGS
 from learned_motion.solvers.variational.model import Solution
-from learned_motion.solvers.variational.optimiser import Descent
 from learned_motion.solvers.variational.terms import Terms, Variables, squares, total
 
 _FIT_ITERATIONS = 11
@@ -52,8 +53,6 @@ def _fit(solution: Solution, target: Tensor) -> Variables:
         reached = -accumulate(space.steps(change), parts.anchor)[gates]
         return {"misfit": squares((reached - target) * trust, 1.0), "norm": space.norm(change)}
 
-    descent = Descent(objective, space.zeros(target), (), cells.ndim)
-    for _ in range(_FIT_ITERATIONS):
-        if not descent.step():
-            break
-    return descent.variables
+    fitted = LBFGS(objective, space.zeros(target), (), cells.ndim)
+    descend(fitted, _FIT_ITERATIONS)
+    return fitted.variables

@@ -2,15 +2,15 @@
 
 import time
 from dataclasses import dataclass, field
-from typing import Literal
 
 from learned_motion.core.motion import voxel_sizes
 from learned_motion.core.progress import track
+from learned_motion.objectives.descent import Reason, descend
 from learned_motion.objectives.priors import Prior
 from learned_motion.solvers.variational.estimation import Estimation
+from learned_motion.solvers.variational.lbfgs import LBFGS
 from learned_motion.solvers.variational.level import Level
 from learned_motion.solvers.variational.model import Model, Solution
-from learned_motion.solvers.variational.optimiser import Descent
 from learned_motion.solvers.variational.parts import Parts
 from learned_motion.solvers.variational.proposals import propose
 from learned_motion.solvers.variational.terms import Variables, total
@@ -31,7 +31,7 @@ class Stage:
     objective: list[float] = field(default_factory=list)
     cpu_seconds: list[float] = field(default_factory=list)
     iterations: int = 0
-    stopped_by: Literal["iterations", "tolerance", "line_search"] = "iterations"
+    stopped_by: Reason = "iterations"
 
 
 class Stages:
@@ -104,26 +104,20 @@ class Stages:
         model = Model(parts, level, self._prior)
         return Solution(model, model.start(earlier))
 
-    def _descent(self, model: Model, variables: Variables) -> Descent:
+    def _descent(self, model: Model, variables: Variables) -> LBFGS:
         level = model.level
         bounded = ["image"] if level.scales.nonnegative else []
-        return Descent(model, variables, bounded, level.grid.ndim, level.settings.seed)
+        return LBFGS(model, variables, bounded, level.grid.ndim, level.settings.seed)
 
-    def _iterate(self, descent: Descent, iterations: int) -> None:
+    def _iterate(self, descent: LBFGS, iterations: int) -> None:
         stage = self.records[-1]
-        stage.stopped_by = "iterations"
-        self._note(descent.value)
-        for done in range(1, iterations + 1):
-            if not descent.step():
-                stage.stopped_by = "line_search"
-                return
+
+        def record() -> None:
             stage.iterations += 1
             self._note(descent.value)
-            if done >= PATIENCE:
-                gained = stage.objective[-1 - PATIENCE] - descent.value
-                if gained < self._tolerance * abs(descent.value):
-                    stage.stopped_by = "tolerance"
-                    return
+
+        self._note(descent.value)
+        stage.stopped_by = descend(descent, iterations, self._tolerance, PATIENCE, record)
 
     def _note(self, value: float) -> None:
         self.records[-1].objective.append(value)

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import learned_motion as lm
-from learned_motion.solvers.variational import optimiser
+from learned_motion.solvers.variational import lbfgs
 from learned_motion.solvers.variational.methods import VARIATIONAL_METHODS
 
 # Each key's other value, or two of which one differs from any method's default.
@@ -84,8 +84,8 @@ def test_a_key_that_other_options_leave_unused_gets_a_note(measure, drifting, op
 
 
 def test_a_failed_line_search_is_not_reported_as_convergence(measure, drifting, monkeypatch):
-    monkeypatch.setattr(optimiser, "_direction", lambda gradient, history, scale: -gradient * scale)
-    monkeypatch.setattr(optimiser, "_MOST_TRIALS", 2)
+    monkeypatch.setattr(lbfgs, "_direction", lambda gradient, history, scale: -gradient * scale)
+    monkeypatch.setattr(lbfgs.LBFGS, "trials", 2)
     result = lm.reconstruct(measure(drifting), "tv")
     assert result.details["stopped_by"] == "line_search"
     assert "no step lowered the objective" in result.notes[0]

@@ -17,14 +17,14 @@ from learned_motion.motion.models.cells import Cells
 from learned_motion.motion.models.timeline import Timeline
 from learned_motion.motion.settings import MotionSettings
 from learned_motion.objectives.data_terms import Gaussian
-from learned_motion.objectives.line_search import search_line
+from learned_motion.objectives.descent import descend
 from learned_motion.operators.gate_model import GateModel
 from learned_motion.solvers.variational.data_fit import GateFit
+from learned_motion.solvers.variational.lbfgs import LBFGS, _direction
 from learned_motion.solvers.variational.level import Level
 from learned_motion.solvers.variational.methods import VARIATIONAL_METHODS
 from learned_motion.solvers.variational.model import Model
 from learned_motion.solvers.variational.noise import estimate_noise
-from learned_motion.solvers.variational.optimiser import Descent, _direction
 from learned_motion.solvers.variational.parts import Parts, choose_parts
 from learned_motion.solvers.variational.path import Carrier
 from learned_motion.solvers.variational.scales import Scales
@@ -123,9 +123,8 @@ def test_the_optimiser_finds_the_non_negative_least_squares_solution():
     def objective(variables):
         return {"misfit": squares(matrix @ variables["x"] - data, 1.0)}
 
-    descent = Descent(objective, {"x": torch.ones(12).double()}, ["x"], 1)
-    for _ in range(100):
-        descent.step()
+    descent = LBFGS(objective, {"x": torch.ones(12).double()}, ["x"], 1)
+    descend(descent, 100)
     expected = nnls(matrix.numpy(), data.numpy())[0]
     assert (expected == 0).any()
     np.testing.assert_allclose(descent.variables["x"], expected, atol=1e-5)
@@ -140,7 +139,7 @@ def test_the_optimiser_s_direction_meets_the_secant_equation():
 
 def test_the_optimiser_stops_on_an_objective_that_is_not_finite():
     with pytest.raises(SolverError, match="diverged"):
-        Descent(lambda v: {"t": squares(v["x"], math.inf)}, {"x": torch.ones(3)}, [], 1)
+        LBFGS(lambda v: {"t": squares(v["x"], math.inf)}, {"x": torch.ones(3)}, [], 1)
 
 
 def test_the_noise_is_estimated_beside_a_strong_signal_and_masked_bins():
@@ -222,9 +221,3 @@ def test_compression_brightens_only_a_mass():
     for action, value in (("mass", 1.2**2), ("intensity", 1)):
         moved = Carrier(cells, inward, (16, 16), action)(torch.ones(1, 16, 16))
         assert moved[0, 4:12, 4:12].mean().item() == pytest.approx(value)
-
-
-def test_the_line_search_lands_on_a_parabola_s_minimum_or_gives_up():
-    assert search_line(lambda t: ((5 * t - 1) ** 2, -10 * t, t), 1.0, 2) == pytest.approx(0.2)
-    assert search_line(lambda t: ((5 * t - 1) ** 2, None, t), 1.0, 2) == pytest.approx(0.38)
-    assert search_line(lambda t: (1.0, -t, t), 1.0, 5) is None

@@ -1,4 +1,4 @@
-"""L-BFGS for named unknowns, scaled by their curvature, of which some may not be negative."""
+"""L-BFGS directions for named unknowns, scaled by their curvature; some may not be negative."""
 
 import math
 from collections import deque
@@ -9,23 +9,29 @@ from torch import Tensor
 
 from learned_motion.core.errors import SolverError
 from learned_motion.deform.smoothing import gaussian_blur
-from learned_motion.objectives.line_search import search_line
+from learned_motion.objectives.descent import Attempt, Directions
 from learned_motion.solvers.variational.terms import Terms, Variables, total
 
 Objective = Callable[[Variables], Terms]
 # A gradient, computed only if it is wanted.
 _Later = Callable[[], Tensor]
+# A point, the step to it, which unknowns were free to move, and its value and gradient.
+_Trial = tuple[Tensor, Tensor, Tensor, float, _Later]
 
 _MEMORY = 8
 _PROBES = 4
 _FLOOR = 1e-4
 # Neighbouring kernels overlap, so a step in all at once bends more than the diagonal says.
 _KERNEL_OVERLAP = 10
-_MOST_TRIALS = 12
 
 
-class Descent:
-    """Lowers an objective step by step. The last `ndim` axes of every unknown are space."""
+class LBFGS(Directions[_Trial]):
+    """Directions from the last few gradients. Progress is the fall of the objective.
+
+    The last `ndim` axes of every unknown are space.
+    """
+
+    trials = 12
 
     def __init__(
         self,
@@ -59,31 +65,38 @@ class Descent:
         self._gradient = differentiate()
         self._require_finite()
 
-    def step(self) -> bool:
-        """Move to a lower point; return False if the line search finds none."""
+    @property
+    def unit(self) -> float:
+        return abs(self.value)
+
+    def line(self) -> tuple[Attempt[_Trial], float]:
         point, gradient = self._point, self._gradient
         free = ((point > self._lowest) | (gradient < 0)).to(point.dtype)
         direction = _direction(gradient * free, self._history, self._scale * self._length)
         direction *= free
 
-        def attempt(length: float) -> tuple[float, float, tuple[Tensor, Tensor, float, _Later]]:
+        def attempt(length: float) -> tuple[float, float, _Trial]:
             trial = torch.maximum(point.add(direction, alpha=-length), self._lowest)
             moved, (value, differentiate) = trial - point, self._evaluate(trial)
-            return value, float(gradient @ moved), (trial, moved, value, differentiate)
+            return value, float(gradient @ moved), (trial, moved, free, value, differentiate)
 
-        if (found := search_line(attempt, self.value, _MOST_TRIALS)) is None:
-            if not self._history:
-                return False
-            self._history.clear()
-            return self.step()
-        self._point, moved, self.value, differentiate = found
+        return attempt, self.value
+
+    def move(self, found: _Trial) -> float:
+        value, gradient = self.value, self._gradient
+        self._point, moved, free, self.value, differentiate = found
         self._gradient = differentiate()
         self._require_finite()
         change = (self._gradient - gradient).mul_(free)
         if (bend := float(moved @ change)) > 0:
             self._history.append((moved, change, bend))
             self._length = bend / float(change @ (self._scale * change))
-        return True
+        return value - self.value
+
+    def restart(self) -> bool:
+        remembered = bool(self._history)
+        self._history.clear()
+        return remembered
 
     def _named(self, point: Tensor) -> Variables:
         parts = point.split([shape.numel() for shape in self._shapes.values()])
