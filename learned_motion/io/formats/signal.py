@@ -12,6 +12,7 @@ from learned_motion.io.text import parse_number, read_text
 
 _TIME = re.compile(r"time|^t$|^t[\W_]|^(s|ms|sec|seconds)$", re.IGNORECASE)
 _VALUE = re.compile(r"amplitude|value|signal|resp|breath", re.IGNORECASE)
+_LIKE_A_NUMBER = re.compile(r"[+-]?[.,]?[0-9]")
 _SECONDS = {"ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3, "min": 60.0, "minutes": 60.0}
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
 _FORM = "It needs two columns: the time in s from the start of the scan, and the value."
@@ -26,21 +27,23 @@ def load_signal(path: Path) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     time in `ms` or `min`.
     """
     rows = _rows(read_text(path))
-    start = next((n for n, (_, cells) in enumerate(rows) if _numbers(cells) >= 2), None)
-    if start is None:
+    whole = next((n for n, (_, cells) in enumerate(rows) if _numbers(cells) >= 2), None)
+    if whole is None:
         raise InputError(f"{path} holds no rows of numbers. {_FORM}")
+    first, start = rows[whole][1], _start_of_samples(rows, whole)
     header = next((cells for _, cells in rows[:start][::-1] if sum(map(bool, cells)) >= 2), [])
-    time, value = _columns(path, header, rows[start][1])
+    time, value = _columns(path, header, first)
     samples = []
     for line, cells in rows[start:]:
         texts = [cells[column] if column < len(cells) else "" for column in (time, value)]
-        if cells == header or texts[1].lower() in _MISSING:
-            continue
         numbers = list(map(parse_number, texts))
+        damaged_time = numbers[0] is None and _LIKE_A_NUMBER.match(texts[0])
+        if cells == header or (texts[1].lower() in _MISSING and not damaged_time):
+            continue
         if None in numbers:
             bad = texts[numbers.index(None)]
             raise InputError(f"Line {line} of {path} has '{bad[:40]}' where a number is needed.")
-        if any(cells[max(len(header), len(rows[start][1])) :]):
+        if any(cells[max(len(header), len(first)) :]):
             raise InputError(f"Line {line} of {path} has more columns than the first. {_FORM}")
         samples.append(numbers)
     table = np.array(samples, float).reshape(-1, 2)
@@ -53,6 +56,27 @@ def load_signal(path: Path) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     words = re.split(r"[\W_]+", header[time].lower()) if time < len(header) else []
     unit = next((_SECONDS[word] for word in words if word in _SECONDS), 1.0)
     return times * unit, np.bincount(index, table[:, 1]) / np.bincount(index)
+
+
+def _start_of_samples(rows: list[Row], whole: int) -> int:
+    """Step back from the first `whole` sample, over those with a missing or damaged number."""
+    headed = any(
+        any(map(_TIME.search, cells)) and any(map(_VALUE.search, cells)) and len(cells) > 1
+        for _, cells in rows[:whole]
+    )
+
+    def is_sample(cells: list[str]) -> bool:
+        if all(cell.lower() in _MISSING or parse_number(cell) is not None for cell in cells):
+            return True
+        if any(map(_TIME.search, cells)):
+            return False
+        if headed:
+            return any(map(_LIKE_A_NUMBER.match, cells))
+        # Without a header, a row such as `Rate,25` is a title.
+        fits = len(cells) == len(rows[whole][1]) and _numbers(cells) > 0
+        return fits and bool(_LIKE_A_NUMBER.match(cells[0]))
+
+    return next((n for n in range(whole, 0, -1) if not is_sample(rows[n - 1][1])), 0)
 
 
 def _rows(text: str) -> list[Row]:
