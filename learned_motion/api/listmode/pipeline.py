@@ -13,6 +13,7 @@ from learned_motion.api.listmode.attenuation import Position, moved_map, tissue_
 from learned_motion.api.listmode.coarse import CoarseWork
 from learned_motion.api.listmode.gated import GatedScan
 from learned_motion.api.listmode.grids import coarsened
+from learned_motion.api.listmode.shallow_gates import with_shallow_gates
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.corrections.scatter.estimate import Scatter
@@ -65,7 +66,8 @@ class Pipeline:
             with self.stage("motion_with_attenuation"):
                 for index in range(1, settings.n_outer or _ROUNDS):
                     estimate = self._round(index, estimate, settings)
-        estimate = self._with_shallow_gates(estimate)
+        depths = [each - self._amplitudes[settings.reference] for each in self._amplitudes]
+        estimate = with_shallow_gates(estimate, depths, self._motion_grid)
         self.estimate = replace(estimate, fields=resize_field(estimate.fields, self.grid.shape))
 
     def mismatch(self) -> str | None:
@@ -101,21 +103,6 @@ class Pipeline:
             return motion_round(load_data(study, settings), previous, settings, self.context)
 
         return self._once(f"motion_{index}", MotionEstimate, work)
-
-    def _with_shallow_gates(self, estimate: MotionEstimate) -> MotionEstimate:
-        """Scale a deeper gate's motion down for those that move too little to pass the check."""
-        depths = [each - self._amplitudes[self.settings.reference] for each in self._amplitudes]
-        moving = [gate for gate, it in enumerate(estimate.fields) if it.any() and depths[gate]]
-        fields, filled = estimate.fields.clone(), set()
-        for gate in estimate.rejected if moving else ():
-            nearest = min(moving, key=lambda other: abs(depths[other] - depths[gate]))
-            if abs(share := depths[gate] / depths[nearest]) < 1:
-                fields[gate] = share * fields[nearest]
-                filled.add(gate)
-        if not filled or filled != set(estimate.rejected):
-            return estimate
-        scores = {gate: score for gate, score in estimate.scores.items() if gate not in filled}
-        return replace(estimate, fields=fields, scores=scores, rejected=(), notes=())
 
     def _place(self, name: str, estimate: MotionEstimate) -> None:
         if (coarse := self._coarse) is None:
