@@ -62,9 +62,10 @@ class Motion:
 class GateCheck:
     """What the self-check found for one gate.
 
-    `verdict` is `accepted` where the motion explained unseen counts better than no motion, and
-    `rejected` where it did not, so that the gate was taken as still. `score` is that advantage
-    in standard deviations of the noise. The other figures describe the field that was used;
+    `score` is how much better the motion explained unseen counts than no motion did, in standard
+    deviations of the noise. `verdict` is `accepted` where the motion was kept, which a score a
+    little below zero allows if the study as a whole moves or the user gave the motion. A
+    `rejected` gate was taken as still. The other figures describe the field that was used;
     displacements are measured inside the object.
     """
 

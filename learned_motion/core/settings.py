@@ -6,11 +6,10 @@ Modules that declare settings do not import torch, so that the help starts at on
 """
 
 from collections.abc import Iterator, Mapping
-from pkgutil import resolve_name
 from types import UnionType
 from typing import Annotated, Any, Literal, Self, Union, get_args, get_origin
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from learned_motion.core.errors import InputError, suggest
 
@@ -50,20 +49,6 @@ class Settings(BaseModel):
         """Return the class of a key that holds keys of its own, such as `trainer`."""
         classes = (kind for kind in cls.types_of(key) if isinstance(kind, type))
         return next((kind for kind in classes if issubclass(kind, Settings)), None)
-
-
-def lazy_type(name: str) -> Any:
-    """Return an annotation for instances of `module.Class`, whose module may import torch.
-
-    Import the class itself under `TYPE_CHECKING`, and bind its name to this otherwise.
-    """
-
-    def check(value: Any) -> Any:
-        if isinstance(value, str | None) or not isinstance(value, resolve_name(name)):
-            raise ValueError(f"it must be an instance of {name.rpartition('.')[2]}")
-        return value
-
-    return Annotated[Any, AfterValidator(check)]
 
 
 def _alternatives(annotation: Any) -> Iterator[Any]:
