@@ -12,9 +12,12 @@ import learned_motion as lm
 from learned_motion.api.listmode import coarse, solver
 from learned_motion.api.listmode.attenuation import best_amplitude
 from learned_motion.api.listmode.grids import coverage_notes, image_grid
+from learned_motion.api.listmode.shallow_gates import with_shallow_gates
 from learned_motion.api.listmode.sorting import sort_blocks
 from learned_motion.corrections.breathing.signal import Signal
+from learned_motion.experiments.listmode.files import write_list_mode_simulation
 from learned_motion.experiments.listmode.simulation import simulate_events
+from learned_motion.solvers.em.motion_round import MotionEstimate
 
 QUICK = {"iterations": 12, "n_outer": 1, "n_init": 12}
 
@@ -70,6 +73,8 @@ def test_the_folder_holds_the_signal_and_the_map_and_loads_again(result, tmp_pat
     assert json.loads((out / "result.json").read_text())["unit"] == "Bq/ml"
     plane = pydicom.dcmread(next((out / "dicom/image").iterdir()))
     assert (plane.Units, plane.DecayCorrection) == ("BQML", "START")
+    (nuclide,) = plane.RadiopharmaceuticalInformationSequence[0].RadionuclideCodeSequence
+    assert (nuclide.CodeValue, nuclide.CodeMeaning) == ("77004003", "^18^Fluorine")
     loaded = lm.load_result(out)
     assert loaded.breathing.amplitude == pytest.approx(result.breathing.amplitude, abs=1e-4)
     assert loaded.breathing.gates.tolist() == result.breathing.gates.tolist()
@@ -87,6 +92,72 @@ def test_a_still_patient_gets_no_motion_and_the_static_image_in_bq_per_ml():
     assert not found.motion.displacement.any()
     assert torch.equal(found.image, static.image)
     assert float(found.image.sum() / still.truth.sum()) == pytest.approx(1, rel=0.06)
+
+
+def test_a_csv_signal_gated_by_phase_gives_the_exhaled_image_in_bq_per_ml(tmp_path):
+    scan = simulate_events(size=24, counts=2.5e5, durations=[30], ct_amplitude=0)
+    write_list_mode_simulation(scan, tmp_path)
+    belt = np.column_stack([40 - 7 * scan.amplitudes, 1000 * scan.study.scan.times])
+    np.savetxt(tmp_path / "belt.csv", belt, "%.3f", ";", header="belt;time (ms)", comments="")
+    with (tmp_path / "study.yaml").open("a") as file:
+        file.write("gating: {signal: belt.csv, by: phase, gates: 4}\nmu_map_matches: reference\n")
+    found = lm.reconstruct(tmp_path / "study.yaml", crop=True, **QUICK)
+
+    breathing = found.details["breathing"]
+    assert (breathing["signal"], breathing["by"]) == ("file", "phase")
+    assert all(any(words in note for note in found.notes) for words in ("negated", "crop="))
+    gates = found.breathing.gates
+    assert set(np.diff(gates) % 4) == {0, 1}
+    depths = np.bincount(gates, scan.amplitudes) / np.bincount(gates)
+    assert (depths.argmin(), depths.argmax()) == (0, 2)
+    assert np.argmax([check.mean_displacement_mm for check in found.checks]) == 2
+    assert (found.image - scan.truth).norm() < (found.uncorrected["ungated"] - scan.truth).norm()
+    assert found.unit == "Bq/ml"
+    assert float(found.image.sum() / scan.truth.sum()) == pytest.approx(1, rel=0.03)
+
+
+def test_a_signal_that_the_events_cannot_confirm_gets_a_note():
+    study = simulate_events(size=16, counts=5000, durations=[30], motion_scale=0).study
+    sorting = sort_blocks(study, Signal(study.scan.times, np.sin(study.scan.times)))
+    assert sorting.count == 8
+    assert "taken to rise with inhalation" in sorting.notes[0]
+
+
+def test_rejected_gates_follow_deeper_ones_unless_the_deepest_is_rejected():
+    grid, depths = lm.Grid((4, 4, 4), (8.0,) * 3), [0, 0.1, 0.4, 0.5, 1.0]
+    fields = torch.tensor([0, 0, 2.0, 0, 6.0]).view(5, 1, 1, 1, 1).repeat(1, 3, 4, 4, 4)
+    layout = {"box": [[0, 4]] * 3, "contrast_changes": True}
+    found = MotionEstimate(fields, {1: -2, 2: 3, 3: -2, 4: 9}, (1, 3), ("No",), fields, layout)
+    filled = with_shallow_gates(found, depths, grid)
+    assert filled.fields[:, 0, 0, 0, 0].tolist() == pytest.approx([0, 0.5, 2, 3, 6])
+    assert (filled.rejected, list(filled.scores)) == ((), [2, 4])
+    assert [note[:20] for note in filled.notes] == ["The contrast changes"]
+    assert with_shallow_gates(found, [0, 0.1, 0.4, 1.2, 1.0], grid) is found
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda _: {"gating": lm.Gating(by="phases")}, "'amplitude' or 'phase'"),
+        (lambda _: {"gating": lm.Gating(gates=0)}, "from 1"),
+        (lambda _: {"gating": lm.Gating(None)}, "'none'"),
+        (lambda _: {"gating": lm.Gating("belt.csv")}, "belt.csv"),
+        (lambda _: {"gating": lm.Gating("recorded")}, "no breathing trace"),
+        (lambda _: {"mu_map_matches": "exhaled"}, "'unknown' or 'reference'"),
+        (lambda mu: {"mu_map": mu.values}, "3D Image"),
+        (lambda mu: {"mu_map": replace(mu, values=mu.values * 1e4 - 1000)}, "1/cm"),
+        (lambda mu: {"mu_map": replace(mu, values=mu.values / 0)}, "NaN"),
+    ],
+)
+def test_a_study_built_in_python_is_checked_like_a_file(scan, change, message, monkeypatch):
+    monkeypatch.setattr(solver, "sort_blocks", None)
+    with pytest.raises(lm.InputError, match=message):
+        lm.reconstruct(replace(scan.study, **change(scan.study.mu_map)))
+
+
+def test_saving_a_study_of_events_is_refused_by_name(scan, tmp_path):
+    with pytest.raises(lm.InputError, match="holds events"):
+        lm.save_study(scan.study, tmp_path)
 
 
 def test_a_given_signal_is_turned_to_rise_with_inhalation_and_must_cover_the_scan(scan):

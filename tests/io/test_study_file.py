@@ -206,3 +206,8 @@ def test_the_reference_cases_there_and_back(cases, tmp_path, name):
         assert (ours.geometry, ours.duration) == (theirs.geometry, theirs.duration)
         for part in ("data", "multiplicative", "background", "mu_map", "motion"):
             assert np.array_equal(getattr(ours, part), getattr(theirs, part))
+
+
+def test_units_without_a_mu_map_are_pointed_out(load):
+    with pytest.warns(UserWarning, match="attenuation is not corrected"):
+        assert load(f"{CLEAN}mu_map_units: HU\n").mu_map is None

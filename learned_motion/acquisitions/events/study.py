@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Integral
 from pathlib import Path
 from typing import Literal
 
 from learned_motion.acquisitions.events.scan import ListModeScan
+from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 
@@ -25,6 +27,16 @@ class Gating:
     by: Literal["amplitude", "phase"] = "amplitude"
     gates: int = 8
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.signal, str | Path):
+            raise InputError("A gating's signal is 'data', 'recorded', 'none' or a CSV file.")
+        if self.signal not in ("data", "none", "recorded"):
+            object.__setattr__(self, "signal", Path(self.signal))
+        if self.by not in ("amplitude", "phase"):
+            raise InputError(f"Cannot gate by={self.by!r}. Choose 'amplitude' or 'phase'.")
+        if not isinstance(self.gates, Integral) or self.gates < 1:
+            raise InputError(f"Cannot use gates={self.gates!r}: give a whole number from 1.")
+
 
 @dataclass(frozen=True, eq=False)
 class ListModeStudy:
@@ -33,7 +45,7 @@ class ListModeStudy:
     Attributes:
         grid: the study file's if `grid_given`, and else one that fills the scanner.
         mu_map: in 1/cm, whole and on its own grid.
-        mu_map_matches: "reference" if the map shows the end of exhalation.
+        mu_map_matches: "reference" if the map shows the reference gate, so its place is known.
 
     >>> import learned_motion as lm
     >>> study = lm.simulate_events(size=16, counts=1000, motion_scale=0).study
@@ -49,3 +61,14 @@ class ListModeStudy:
     gating: Gating = Gating()
     sources: tuple[Path, ...] = ()
     metadata: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.mu_map_matches not in ("unknown", "reference"):
+            raise InputError(
+                f"Unknown mu_map_matches={self.mu_map_matches!r}. Choose 'unknown' or 'reference'."
+            )
+        mu_map = self.mu_map
+        if mu_map is not None and (
+            not isinstance(mu_map, Image) or mu_map.grid.ndim != 3 or mu_map.is_series
+        ):
+            raise InputError("The mu_map of events must be one 3D Image(values, grid).")

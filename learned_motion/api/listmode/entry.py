@@ -7,14 +7,17 @@ from pathlib import Path
 import numpy as np
 
 from learned_motion.acquisitions.events.geometry import EventGeometry
+from learned_motion.acquisitions.events.isotopes import NAMES, isotope_code
 from learned_motion.acquisitions.events.measurements import EventMeasurements
 from learned_motion.acquisitions.events.study import ListModeStudy
+from learned_motion.acquisitions.validation import validate_study
 from learned_motion.api.listmode.grids import image_grid
 from learned_motion.api.listmode.solver import solve_list_mode
 from learned_motion.core.errors import InputError
 from learned_motion.core.result import Result
 from learned_motion.core.study import Gate, Study
 from learned_motion.corrections.breathing.signal import Signal
+from learned_motion.io.formats.dicom.metadata import NUCLIDE_CODE
 from learned_motion.io.formats.signal import load_signal
 from learned_motion.solvers.em.settings import MlemSettings
 from learned_motion.solvers.ranks import Ranks
@@ -23,10 +26,8 @@ from learned_motion.solvers.settings import Context, SolverSettings
 
 def outline(study: ListModeStudy) -> Study:
     """Return the gated study to come, without its events, to check options and paths against."""
-    scan = study.scan
-    gate = Gate(EventMeasurements(scan.prompts.events[:0]), EventGeometry(scan.scanner))
-    count = 1 if study.gating.signal == "none" else study.gating.gates
-    return Study((gate,) * count, image_grid(study), sources=study.sources, metadata=study.metadata)
+    gates = _empty_gates(study, 1 if study.gating.signal == "none" else study.gating.gates)
+    return Study(gates, image_grid(study), sources=study.sources, metadata=study.metadata)
 
 
 def reconstruct_events(
@@ -39,14 +40,36 @@ def reconstruct_events(
         raise InputError("A study of events has no fields for motion=given; use motion=learned.")
     if Ranks.current().size > 1:
         raise InputError("Events are reconstructed in one process; leave torchrun out.")
-    source = study.gating.signal
-    signal = Signal(*load_signal(source)) if isinstance(source, Path) else None
-    if source == "recorded" and study.scan.breathing is not None:
-        signal = Signal(*study.scan.breathing.T)
+    signal, notes = _given_signal(study), _mu_map_notes(study)
     result, seconds = solve_list_mode(study, signal, settings, context)
-    plan = outline(study)
+    result, plan = replace(result, notes=(*result.notes, *notes)), outline(study)
     gates = tuple(replace(plan.gates[0], duration=each) for each in seconds)
     return result, replace(plan, gates=gates, unit=result.unit, metadata=_described(study, result))
+
+
+def _given_signal(study: ListModeStudy) -> Signal | None:
+    source, recorded = study.gating.signal, study.scan.breathing
+    if isinstance(source, Path):
+        return Signal(*load_signal(source))
+    if source != "recorded":
+        return None
+    if recorded is None:
+        raise InputError("The scan holds no breathing trace. Use the signal 'data'.")
+    return Signal(*recorded.T)
+
+
+def _mu_map_notes(study: ListModeStudy) -> list[str]:
+    """Check the map on its own grid, as that of any study is checked."""
+    if study.mu_map is None:
+        return []
+    values, grid = study.mu_map.values, study.mu_map.grid
+    alone = Study(_empty_gates(study, 1), grid, mu_map=values, sources=study.sources)
+    return validate_study(alone, is_read=lambda _: False)
+
+
+def _empty_gates(study: ListModeStudy, count: int) -> tuple[Gate, ...]:
+    scan = study.scan
+    return (Gate(EventMeasurements(scan.prompts.events[:0]), EventGeometry(scan.scanner)),) * count
 
 
 def _described(study: ListModeStudy, result: Result) -> Mapping[str, str]:
@@ -67,4 +90,6 @@ def _described(study: ListModeStudy, result: Result) -> Mapping[str, str]:
     if isotope is not None:
         added["RadionuclideHalfLife"] = f"{isotope.half_life:.8g}"
         added["RadionuclidePositronFraction"] = f"{isotope.positron_fraction:.8g}"
+        if isotope.name in NAMES:
+            added[NUCLIDE_CODE] = "{}\\SCT\\{}".format(*isotope_code(isotope))
     return {**study.metadata, **added}

@@ -111,6 +111,8 @@ def _details(pipeline: Pipeline) -> dict[str, Any]:
 
 def _notes(pipeline: Pipeline) -> list[str]:
     study, position, notes = pipeline.study, pipeline.position, []
+    if isinstance(pipeline.settings, MmlemSettings) and pipeline.settings.crop is not None:
+        notes.append("crop= had no effect: the study's 'image' sets the grid of events.")
     if pipeline.gated.randoms is None:
         notes.append("The file holds no delayed events, so randoms were not corrected.")
     if study.mu_map is None:

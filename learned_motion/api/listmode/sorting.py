@@ -41,7 +41,8 @@ def sort_blocks(study: ListModeStudy, given: Signal | None) -> Sorting:
     if given is not None:
         given = _within_scan(given, study)
     found = find_breathing(scan)
-    details: dict[str, Any] = {"signal": "data" if given is None else "file", "score": found.score}
+    source = gating.signal if gating.signal == "recorded" else "data" if given is None else "file"
+    details: dict[str, Any] = {"signal": source, "score": found.score}
     signal, notes = found.signal, list[str]()
     if given is not None:
         signal, notes = _checked(given, found.signal, details)
@@ -84,7 +85,12 @@ def _checked(
     given: Signal, found: Signal | None, details: dict[str, Any]
 ) -> tuple[Signal, list[str]]:
     """Compare the user's signal with the events' own, which knows which way is in."""
-    if found is None or not np.ptp(given.at(found.times)):
+    if found is None:
+        return given, [
+            "The events show no breathing to compare the given signal with. It was taken to rise "
+            "with inhalation, and its clock to start with the scan."
+        ]
+    if not np.ptp(given.at(found.times)):
         return given, []
     agreement = float(np.corrcoef(given.at(found.times), found.values)[0, 1])
     details["correlation_with_events"] = agreement

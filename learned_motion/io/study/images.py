@@ -53,6 +53,11 @@ class StudyImages:
         names = [gate.mu_map for gate in self._keys.gates]
         moving = self._keys.mu_map
         maps = {n: self._mu_frames(n, grid) for n in dict.fromkeys([moving, *names]) if n}
+        if self._keys.mu_map_units and not maps:
+            warnings.warn(
+                "The study has 'mu_map_units' but no 'mu_map', so attenuation is not corrected.",
+                stacklevel=2,
+            )
         for name, frames in maps.items():
             if len(frames) not in (1, len(names)):
                 raise InputError(

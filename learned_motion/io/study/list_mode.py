@@ -127,6 +127,12 @@ def _placed(scan: ListModeScan, keys: ListModeKeys, images: _Images) -> ListMode
             f"may not agree. {_PLACE_THE_SCANNER}.",
             stacklevel=2,
         )
+    if len({each.get("PatientID") for each in (scan.metadata, images.metadata)} - {None}) > 1:
+        warnings.warn(
+            "The events and the images have different patient IDs. Check that they are of one "
+            "patient; DICOM output gets the images' ID.",
+            stacklevel=2,
+        )
     images.metadata = {**scan.metadata, **images.metadata, "PatientPosition": position or "HFS"}
     _note_origin(scan.scanner, images)
     if (centre := keys.scanner_centre) is not None:

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, ValidationError, model_validator
 from learned_motion.acquisitions.events.isotopes import NAMES, find_isotope
 from learned_motion.core.errors import InputError
 from learned_motion.io.formats.listmode.frames import POSITIONS, axes_matrix
-from learned_motion.io.study.schema import STUDY_VERSION, ImageKeys, MuUnits
+from learned_motion.io.study.schema import STUDY_VERSION, ImageKeys, MuUnits, refuse_newer
 from learned_motion.io.study.values import (
     Name,
     Number,
@@ -19,7 +19,6 @@ from learned_motion.io.study.values import (
     explain,
     spelt_like,
 )
-from learned_motion.io.text import parse_number
 
 _MOST_GATES = 64
 
@@ -86,12 +85,7 @@ class ListModeKeys(Section):
 
 
 def parse_list_mode_keys(document: dict[str, Any], path: Path) -> ListModeKeys:
-    version = parse_number(str(document.get("version")))
-    if version is not None and version > STUDY_VERSION:
-        raise InputError(
-            f"{path} has version {version:g}, but this release reads version {STUDY_VERSION}. "
-            "Upgrade learned-motion."
-        )
+    refuse_newer(document, path)
     if "gates" in document:
         raise InputError(
             f"{path} has both 'events' and 'gates'. Keep one; the number of gates to sort events "

@@ -140,13 +140,17 @@ def read_study_keys(path: Path) -> StudyKeys:
     return parse_study_keys(document, path)
 
 
-def parse_study_keys(document: dict[str, Any], path: Path) -> StudyKeys:
+def refuse_newer(document: dict[str, Any], path: Path) -> None:
     version = parse_number(str(document.get("version")))
     if version is not None and version > STUDY_VERSION:
         raise InputError(
             f"{path} has version {version:g}, but this release reads version {STUDY_VERSION}. "
             "Upgrade learned-motion."
         )
+
+
+def parse_study_keys(document: dict[str, Any], path: Path) -> StudyKeys:
+    refuse_newer(document, path)
     try:
         return StudyKeys.model_validate(document)
     except ValidationError as error:

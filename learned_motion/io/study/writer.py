@@ -40,7 +40,7 @@ def save_study(study: Study, folder: PathLike) -> Path:
     ...     lm.load_study(path).gates[0].duration
     60.0
     """
-    if any(isinstance(gate.data, Measurements) for gate in study.gates):
+    if not isinstance(study, Study) or any(isinstance(it.data, Measurements) for it in study.gates):
         raise InputError(
             "save_study writes sinograms, but this study holds events or other measurements. "
             "Name a list-mode file under 'events:' in a study file instead."

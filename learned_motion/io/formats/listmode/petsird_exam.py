@@ -76,6 +76,9 @@ def read_metadata(exam: Fields) -> dict[str, str]:
     """Return the exam's details under DICOM's keywords."""
     patient, subject = exam.get("patient") or {}, exam.get("subject") or {}
     tracer = entry(exam.get("radiopharmaceuticals"), 0) or {}
+    start = _moment(exam.get("startOfAcquisition"))
+    # A viewer would decay the dose up to the series' time, which is today's if none is known.
+    injection = start and _moment(tracer.get("radiopharmaceuticalStartDateTime"))
     values = {
         "PatientName": subject.get("name"),
         "PatientID": patient.get("patientID") or subject.get("id"),
@@ -86,10 +89,13 @@ def read_metadata(exam: Fields) -> dict[str, str]:
         "FrameOfReferenceUID": exam.get("frameOfReferenceUID"),
         "StudyDate": _moment(exam.get("startOfStudy"))[:8],
         "StudyTime": _moment(exam.get("startOfStudy"))[8:],
-        "SeriesDate": _moment(exam.get("startOfAcquisition"))[:8],
-        "SeriesTime": _moment(exam.get("startOfAcquisition"))[8:],
+        "SeriesDate": start[:8],
+        "SeriesTime": start[8:],
+        "AcquisitionDate": start[:8],
+        "AcquisitionTime": start[8:],
         "RadionuclideTotalDose": _positive(1e6 * tracer.get("radionuclideTotalDose", 0)),
-        "RadiopharmaceuticalStartDateTime": _moment(tracer.get("radiopharmaceuticalStartDateTime")),
+        "RadiopharmaceuticalStartDateTime": injection,
+        "RadiopharmaceuticalStartTime": injection[8:],
     }
     return {key: value[:64] for key, value in values.items() if value and value.isprintable()}
 
