@@ -2,4 +2,4 @@
 
 name: series
 widths: null  # the U-Net's channels at each level; null for the network's own
-schedule: null  # [voxels per pixel, voxels per cell, solver steps] for each pass; null for its own
+schedule: null  # [voxels per pixel, voxels per cell, solver steps, repeats] for each pass; null for its own

@@ -1,13 +1,18 @@
 """The group of deformations: exponential, composition, inverse, Jacobian and actions."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from learned_motion.core._autograd import is_transformed
+from learned_motion.core._autograd import is_tracked, is_transformed
+from learned_motion.core.kernels import in_chunks
 from learned_motion.core.motion import Action
+from learned_motion.deform._determinant import determinants
 from learned_motion.deform.sampling import Padding, pull
+
+_ROWS_PER_THREAD = 2_000
 
 
 def compose(first: Tensor, second: Tensor) -> Tensor:
@@ -58,6 +63,13 @@ def derivative(values: Tensor, axis: int) -> Tensor:
 
 def jacobian_determinant(field: Tensor) -> Tensor:
     """Return the determinant of `x + field(x)`, shaped `(batch, 1, [z,] y, x)`."""
+    if field.is_cpu and field.dtype == torch.float32 and not is_tracked(field):
+        volume = (1, *field.shape[2:])[-3:]
+        values = field.detach().contiguous().view(*field.shape[:2], *volume).numpy()
+        out = field.new_empty(len(field), *volume)
+        rows = len(field) * volume[0] * volume[1]
+        in_chunks(partial(determinants, values, out.numpy()), rows, _ROWS_PER_THREAD)
+        return out.view(len(field), 1, *field.shape[2:])
     columns = [derivative(field, axis).unbind(1) for axis in range(2, field.ndim)]
     if len(columns) == 2:
         (a, c), (b, d) = columns

@@ -3,19 +3,52 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import TypeVar
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
+from learned_motion.core._autograd import is_transformed
+from learned_motion.deform import _products
 
-def along_axes(values: Tensor, matrices: Sequence[Tensor | None]) -> Tensor:
-    """Multiply each of the last axes by its `(new size, old size)` matrix; None skips an axis."""
-    axes = [(axis - len(matrices), m) for axis, m in enumerate(matrices) if m is not None]
-    # Shrinking first and growing last keeps the intermediate arrays small.
+Values = TypeVar("Values", Tensor, NDArray[np.float32])
+
+
+def along_axes(
+    values: Values, matrices: Sequence[Tensor | None], transposed: bool = False
+) -> Values:
+    """Multiply each of the last axes by its `(new size, old size)` matrix; None skips an axis.
+
+    A matrix must not be changed in place afterwards.
+    """
+    axes = [(axis, m) for axis, m in enumerate(matrices, -len(matrices)) if m is not None]
+    if not axes:
+        return values
+    if isinstance(values, np.ndarray):
+        return _products.on_array(values, _banded(axes, transposed))
+    constant = not any(matrix.requires_grad for _, matrix in axes)
+    if constant and values.is_cpu and values.dtype == torch.float32 and not is_transformed(values):
+        return _products.on_tensor(values, _banded(axes, transposed))
+    return _by_torch(values, [(axis, m.T) for axis, m in axes] if transposed else axes)
+
+
+def _banded(axes: Sequence[tuple[int, Tensor]], transposed: bool) -> _products.Steps:
+    # Shrinking first and growing last keeps the intermediate arrays small. The last axis costs
+    # most for each value, so it comes in between, when they are fewest.
+    shrinking: list[tuple[int, _products.Banded]] = []
+    growing = shrinking.copy()
+    for axis, matrix in axes:
+        ready = _products.banded(matrix).transposed if transposed else _products.banded(matrix)
+        (growing if ready.grows else shrinking).append((axis, ready))
+    return shrinking + growing[::-1]
+
+
+def _by_torch(values: Tensor, axes: Sequence[tuple[int, Tensor]]) -> Tensor:
     for axis, matrix in sorted(axes, key=lambda item: item[1].shape[0] / item[1].shape[1]):
-        if matrix.dtype != values.dtype or matrix.device != values.device:
-            matrix = matrix.to(values)
+        matrix = matrix.to(values)
         if axis == -1:
             values = functional.linear(values, matrix)
         else:
@@ -51,7 +84,7 @@ def resize_matrix(size: int, new_size: int) -> Tensor:
         return (weights / weights.sum(1, keepdim=True)).float()
 
 
-def gaussian_blur(values: Tensor, sigmas: Sequence[float]) -> Tensor:
+def gaussian_blur(values: Values, sigmas: Sequence[float]) -> Values:
     """Blur the last axes by Gaussians of `sigmas` voxels. A constant image stays as it is."""
     sizes = values.shape[-len(sigmas) :]
     matrices = [
@@ -61,7 +94,7 @@ def gaussian_blur(values: Tensor, sigmas: Sequence[float]) -> Tensor:
     return along_axes(values, matrices)
 
 
-def resize(values: Tensor, shape: Sequence[int]) -> Tensor:
+def resize(values: Values, shape: Sequence[int]) -> Values:
     """Resample the last axes to `shape` voxels that cover the same box."""
     sizes = values.shape[-len(shape) :]
     matrices = [

@@ -4,23 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from learned_motion.core.kernels import kernel
+from learned_motion.deform._determinant import row_slopes
 
 Array = NDArray[np.float32]
-
-_NEGLIGIBLE = 1e-4
-
-
-@kernel
-def filter_middle_axis(values: Array, matrix: Array, out: Array) -> None:
-    """Add to `out` the product of a banded matrix with the middle of three axes."""
-    blocks, _, width = values.shape
-    for row in range(len(matrix)):
-        band = np.nonzero(matrix[row] > _NEGLIGIBLE)[0]
-        for block in range(blocks):
-            for column in range(band[0], band[-1] + 1):
-                factor = matrix[row, column]
-                for i in range(width):
-                    out[block, row, i] += factor * values[block, column, i]
 
 
 @kernel
@@ -43,7 +29,10 @@ def pool_evidence(
     for z in range(depth):
         plane[:] = 0
         for y in range(height):
-            _slopes(mean, z, y, scales, slopes)
+            row_slopes(mean, z, y, slopes)
+            for axis in range(ndim):
+                for x in range(width):
+                    slopes[axis, x] *= scales[axis]
             part = 0
             for i in range(ndim):
                 for j in range(i, ndim):
@@ -90,27 +79,6 @@ def _roots_and_mean(gates: Array, gains: Array, offset: np.float32, roots: Array
             totals[i] += weights[i]
     sums /= totals
     return sums.reshape(roots.shape[1:])
-
-
-@kernel
-def _slopes(mean: Array, z: int, y: int, scales: Array, out: Array) -> None:
-    """Differentiate along each axis in one row: centrally, and one-sidedly at the ends."""
-    depth, height, width = mean.shape
-    ndim = len(scales)
-    if ndim == 3:
-        low, high = max(z - 1, 0), min(z + 1, depth - 1)
-        factor = scales[0] / np.float32(max(high - low, 1))
-        for x in range(width):
-            out[0, x] = (mean[high, y, x] - mean[low, y, x]) * factor
-    low, high = max(y - 1, 0), min(y + 1, height - 1)
-    factor = scales[ndim - 2] / np.float32(max(high - low, 1))
-    for x in range(width):
-        out[ndim - 2, x] = (mean[z, high, x] - mean[z, low, x]) * factor
-    last, factor = ndim - 1, scales[ndim - 1]
-    for x in range(width - 2):
-        out[last, x + 1] = (mean[z, y, x + 2] - mean[z, y, x]) * factor * np.float32(0.5)
-    out[last, 0] = (mean[z, y, min(1, width - 1)] - mean[z, y, 0]) * factor
-    out[last, width - 1] = (mean[z, y, width - 1] - mean[z, y, max(width - 2, 0)]) * factor
 
 
 @kernel

@@ -83,4 +83,6 @@ def _is_modest(value: Any, depth: int = 0) -> bool:
         return fits and all(_is_modest(item, depth + 1) for item in value)
     if isinstance(value, bool):
         return depth == 0
+    if depth == 2 and isinstance(value, float):
+        return 1 <= value <= _LARGEST_NUMBER
     return isinstance(value, int if depth else int | float) and 0 < value <= _LARGEST_NUMBER

@@ -2,18 +2,25 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from learned_motion.deform.fields import derivative
 from learned_motion.deform.sampling import pull
-from learned_motion.deform.smoothing import along_axes, gaussian_matrix, resize, resize_matrix
+from learned_motion.deform.smoothing import (
+    Values,
+    along_axes,
+    gaussian_matrix,
+    resize,
+    resize_matrix,
+)
 from learned_motion.deform.spline import spline_matrix
 from learned_motion.networks import _series_kernels as kernels
+from learned_motion.networks._arrays import Array, between, library, light, like, stack, tensor
 from learned_motion.networks.default_evidence import normalised, triangle
 
 # Blurs, in pixels of a pass, under which the gates are compared. All but the first are
@@ -34,87 +41,96 @@ class Evidence(NamedTuple):
         weights: `w`, `(batch, gate, *cells)`.
     """
 
-    structure: Tensor
-    mismatch: Tensor
-    residual: Tensor
-    excess: Tensor
-    brightness: Tensor
-    weights: Tensor
+    structure: Array
+    mismatch: Array
+    residual: Array
+    excess: Array
+    brightness: Array
+    weights: Array
 
 
 class Pyramid:
-    """The gates of `(batch, gate, [z,] y, x)` series at any resolution, with their weights.
+    """The gates of `(batch, gate, [z,] y, x)` series, with their weights, on larger `pixels`.
 
     Attributes:
         grain: each series' variance from voxel to voxel, in units of a typical intensity.
     """
 
-    def __init__(self, images: Tensor, weights: Tensor) -> None:
+    def __init__(self, images: Tensor, weights: Tensor | None, pixels: Sequence[float]) -> None:
         self.shape = tuple(images.shape[2:])
         axes = tuple(range(2, images.ndim))
         images = normalised(images.flatten(0, 1).unsqueeze(1)).view(images.shape)
+        steps = images[..., ::2, :].diff(dim=-1).square_()
+        if weights is None:
+            weights = images.new_ones(*images.shape[:2], *[1] * len(axes))
         exposures = weights.mean(axes, keepdim=True).clamp(min=1e-30)
         weights = weights / exposures
-        steps = images.diff(dim=-1).square_().mul_(weights[..., 1:].minimum(weights[..., :-1]))
+        if weights.shape[-1] > 1:
+            steps *= weights[..., ::2, 1:].minimum(weights[..., ::2, :-1])
         grain = steps.mean(axes, keepdim=True) + 1e-3
         # Exposure and grain both tell how noisy a gate is, and either may mislead.
         worth = (exposures / exposures.amax(1, keepdim=True) / grain).sqrt()
         weights *= worth / worth.mean(1, keepdim=True)
-        self.grain = grain.flatten(1).mean(1)
-        self._full = torch.stack([images, weights], 2)
+        self.grain = light(grain.flatten(1).mean(1))
+        parts = [images, weights]
         if not weights.amin() > 0:
             measured = (weights > 0).to(images)
-            self._full = torch.stack([images * measured, weights, measured], 2)
-        self._levels: dict[int, Tensor] = {}
+            parts = [images * measured, weights, measured]
+        self._levels = self._reduced([light(part) for part in parts], pixels)
 
-    def compare(self, pixel: int, field: Tensor | None, cells: Sequence[int]) -> Evidence:
+    def compare(self, pixel: float, field: Array | None, cells: Sequence[int]) -> Evidence:
         """Move the gates after the first by `field`, in voxels on the cells, and compare them."""
-        fine = self._level(pixel)
-        pixels = fine.shape[3:]
+        fine, ndim = self._levels[pixel], len(cells)
+        xp, pixels = library(fine), fine.shape[3:]
         if field is not None:
-            ratios = field.new_tensor(pixels) / field.new_tensor(self.shape)
-            moves = enlarge(field * ratios.view(-1, *[1] * len(pixels)), pixels).flatten(0, 1)
-            moved = pull(fine[:, 1:].flatten(0, 1), moves, "zeros")
-            fine = torch.cat([fine[:, :1], moved.view_as(fine[:, 1:])], 1)
-        gains = _gains(fine[..., ::2, ::2] if len(pixels) == 2 else fine[..., ::2, ::2, ::2])
-        bands = [(fine, gains), *((band, torch.ones_like(gains)) for band in _coarser(fine, gains))]
-        pooled = _pooled if fine.is_cpu else _pooled_by_torch
-        parts = torch.cat([pooled(*band, self.shape, cells) for band in bands], 1)
-        ndim = len(cells)
-        structure, mean, own = parts.tensor_split([len(triangle(ndim)), len(triangle(ndim)) + 1], 2)
-        own = own.unflatten(2, (-1, ndim + 3))
-        residual, excess, weights = own[:, :, :, ndim:].unbind(3)
+            ratios = like(np.divide(pixels, self.shape).reshape(-1, *[1] * ndim), field)
+            moves = tensor(enlarge(field * ratios, pixels)).flatten(0, 1)
+            moved = light(pull(tensor(fine[:, 1:]).flatten(0, 1), moves, "zeros"))
+            fine = xp.concatenate([fine[:, :1], moved.reshape(fine[:, 1:].shape)], 1)
+        gains = _gains(fine[(..., *[slice(None, None, 2)] * ndim)])
+        bands = [(fine, gains), *((band, xp.ones_like(gains)) for band in _coarser(fine, gains))]
+        pooled = _pooled if xp is np else _pooled_by_torch
+        parts = stack([pooled(*band, self.shape, cells) for band in bands], 1)
+        shared = len(triangle(ndim))
+        own = parts[:, :, shared + 1 :].reshape(*parts.shape[:2], -1, ndim + 3, *cells)
         return Evidence(
-            structure, -own[:, :, :, :ndim], residual, excess, mean[:, :, 0], weights[:, 0]
+            structure=parts[:, :, :shared],
+            mismatch=-own[:, :, :, :ndim],
+            residual=own[:, :, :, ndim],
+            excess=own[:, :, :, ndim + 1],
+            brightness=parts[:, :, shared],
+            weights=own[:, 0, :, ndim + 2],
         )
 
-    def _level(self, pixel: int) -> Tensor:
-        """Return weighted images and weights, `(batch, gate, 2, *pixels)`."""
-        if pixel not in self._levels:
-            level = _reduce(self._full, reduced(self.shape, pixel), BANDS[0] * pixel)
-            images, weights, *measured = level.unbind(2)
+    def _reduced(self, parts: list[Array], pixels: Sequence[float]) -> dict[float, Array]:
+        """Return weighted images and weights, `(batch, gate, 2, *shape)`, each from the last."""
+        levels, last = {}, 0.0
+        for pixel in sorted(set(pixels)):
+            sigma = BANDS[0] * math.sqrt(pixel**2 - last**2) / max(last, 1)
+            parts = [_reduce(part, reduced(self.shape, pixel), sigma) for part in parts]
+            images, weights, *measured = parts
             for share in measured:
                 # Next to a gap the blur is one-sided, and shifts what it shows.
-                images, weights = images / (share + 1e-6), weights * share**4
-            self._levels[pixel] = torch.stack([images * weights, weights], 2)
-        return self._levels[pixel]
+                images, weights = images / (share + 1e-6), weights * (share * share) ** 2
+            levels[pixel], last = stack([images * weights, weights], 2), pixel
+        return levels
 
 
-def _coarser(fine: Tensor, gains: Tensor) -> list[Tensor]:
+def _coarser(fine: Array, gains: Array) -> list[Array]:
     """Return the further bands, blurring the gates' mean and their deviations apart.
 
     Blurring each gate under its own weights would shift it towards where they are large.
     """
-    weighted, weights = fine[:, :, 0] * gains, fine[:, :, 1]
-    total = weighted.sum(1, keepdim=True)
-    deviations = weighted.addcmul_(weights, total / weights.sum(1, True).add_(1e-6), value=-1)
+    weighted, weights, gates = fine[:, :, 0] * gains, fine[:, :, 1], fine.shape[1]
+    total = weighted.sum(1, keepdims=True)
+    weighted -= weights * (total / (weights.sum(1, keepdims=True) + 1e-6))
+    parts = library(fine).concatenate([total, weighted, weights], 1)
     halved, bands = reduced(fine.shape[3:], 2), []
-    parts = [total, deviations, weights]
     for before, after, pixel in zip(BANDS, BANDS[1:], (1, 2), strict=False):
-        parts = [_reduce(part, halved, math.sqrt(after**2 - before**2) / pixel) for part in parts]
-        total, deviations, weights = parts
-        mean = total / weights.sum(1, True).add_(1e-6)
-        bands.append(torch.stack([deviations.addcmul(weights, mean), weights], 2))
+        parts = _reduce(parts, halved, math.sqrt(after**2 - before**2) / pixel)
+        deviations, weights = parts[:, 1:-gates], parts[:, -gates:]
+        mean = parts[:, :1] / (weights.sum(1, keepdims=True) + 1e-6)
+        bands.append(stack([deviations + weights * mean, weights], 2))
     return bands
 
 
@@ -130,52 +146,53 @@ def _pooled_by_torch(
     slopes = [derivative(mean, 2 + i) * (mean.shape[2 + i] / size) for i, size in enumerate(shape)]
     own = [*(excess * slope for slope in slopes), excess * (roots - mean), excess, weights]
     shared = [*(slopes[i] * slopes[j] for i, j in triangle(len(shape))), mean]
-    return resize(torch.cat([*shared, torch.stack(own, 2).flatten(1, 2)], 1), cells).unsqueeze(1)
+    return resize(torch.cat([*shared, torch.stack(own, 2).flatten(1, 2)], 1), cells)
 
 
-def _pooled(band: Tensor, gains: Tensor, shape: Sequence[int], cells: Sequence[int]) -> Tensor:
-    """Do the same in one sweep, without the products ever leaving the cache."""
+def _pooled(band: Array, gains: Array, shape: Sequence[int], cells: Sequence[int]) -> Array:
+    """Do the same on arrays, in one sweep, without the products ever leaving the cache."""
     ndim, pixels = len(shape), band.shape[3:]
     sizes = zip((1, *pixels)[-3:], (1, *cells)[-3:], strict=True)
     by_z, by_y, by_x = (resize_matrix(old, new) for old, new in sizes)
     parts = len(triangle(ndim)) + 1 + band.shape[1] * (ndim + 3)
-    out = band.new_zeros(len(band), len(by_z), len(by_y), parts, pixels[-1])
+    out = np.zeros((len(band), by_z.shape[0], by_y.shape[0], parts, pixels[-1]), np.float32)
     scales = np.divide(pixels, shape, dtype=np.float32)
-    volumes = band.contiguous().view(*band.shape[:3], -1, *pixels[-2:]).numpy()
-    for gates, factors, target in zip(volumes, gains.flatten(1).numpy(), out.numpy(), strict=True):
-        kernels.pool_evidence(gates, factors, _OFFSET, scales, by_z.numpy(), by_y.numpy(), target)
-    return functional.linear(out, by_x).movedim(3, 1).reshape(len(band), 1, parts, *cells)
+    volumes = np.ascontiguousarray(band).reshape(*band.shape[:3], -1, *pixels[-2:])
+    for gates, factors, target in zip(volumes, gains, out, strict=True):
+        kernels.pool_evidence(
+            gates, factors.ravel(), _OFFSET, scales, by_z.numpy(), by_y.numpy(), target
+        )
+    return along_axes(out, [by_x]).transpose(0, 3, 1, 2, 4).reshape(len(band), parts, *cells)
 
 
-def reduced(shape: Sequence[int], factor: int) -> list[int]:
+def reduced(shape: Sequence[int], factor: float) -> list[int]:
     """Return the shape of a grid whose elements are `factor` times larger."""
     return [max(math.ceil(size / factor), min(size, 2)) for size in shape]
 
 
-def enlarge(values: Tensor, shape: Sequence[int]) -> Tensor:
+def enlarge(values: Values, shape: Sequence[int]) -> Values:
     """Interpolate the last axes by cubics, onto another division of the same box."""
     sizes = zip(values.shape[-len(shape) :], shape, strict=True)
     return along_axes(values, [spline_matrix(n, m, 0, m) if n != m else None for n, m in sizes])
 
 
-def _reduce(values: Tensor, shape: Sequence[int], sigma: float) -> Tensor:
+def _reduce(values: Array, shape: Sequence[int], sigma: float) -> Array:
     """Blur the last axes by a Gaussian of `sigma` old pixels, and sample them on `shape`."""
     sizes = zip(values.shape[-len(shape) :], shape, strict=True)
-    matrices = [gaussian_matrix(old, sigma, new) for old, new in sizes]
-    if not values.is_cpu:
-        return along_axes(values, matrices)
-    for axis, matrix in enumerate(matrices[:-1], -len(shape)):
-        rows = values.reshape(-1, values.shape[axis], math.prod(values.shape[axis + 1 :]))
-        out = rows.new_zeros(len(rows), len(matrix), rows.shape[2])
-        kernels.filter_middle_axis(rows.contiguous().numpy(), matrix.numpy(), out.numpy())
-        values = out.view(*values.shape[:axis], len(matrix), *values.shape[axis + 1 :])
-    return functional.linear(values, matrices[-1])
+    return along_axes(values, [_short_gaussian(old, sigma, new) for old, new in sizes])
 
 
-def _gains(gates: Tensor) -> Tensor:
+@lru_cache(maxsize=256)
+def _short_gaussian(size: int, sigma: float, new_size: int) -> Tensor:
+    weights = gaussian_matrix(size, sigma, new_size)
+    weights = weights * (weights > 1e-4)
+    return weights / weights.sum(1, keepdim=True)
+
+
+def _gains(gates: Array) -> Array:
     """Return the factors that give all gates one scale where they and the first were measured."""
-    weighted, weights = gates.unbind(2)
-    images, shared = weighted / (weights + 1e-6), weights * weights[:, :1]
-    axes = tuple(range(2, images.ndim))
-    own, first = ((each * shared).sum(axes, keepdim=True) for each in (images, images[:, :1]))
-    return ((first.abs() + 1e-6) / (own.abs() + 1e-6)).clamp(0.05, 20)
+    weighted, weights = gates[:, :, 0], gates[:, :, 1]
+    axes = tuple(range(2, weights.ndim))
+    own = (weighted * weights[:, :1]).sum(axes, keepdims=True)
+    first = (weighted[:, :1] * weights).sum(axes, keepdims=True)
+    return between((abs(first) + 1e-6) / (abs(own) + 1e-6), 0.05, 20)

@@ -9,10 +9,14 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from learned_motion.deform.smoothing import along_axes
+from learned_motion.networks import _arrays as arrays
+from learned_motion.networks._arrays import Array, detached, flat, library, like
 from learned_motion.networks.default_evidence import triangle
 
 # Correlation lengths, in voxels, of the Gaussian kernels that the prior mixes.
@@ -33,10 +37,10 @@ class Misfit(NamedTuple):
         weights: `(batch, gate, 1, *cells)`.
     """
 
-    at: Tensor
-    curvature: Tensor
-    descent: Tensor
-    weights: Tensor
+    at: Array
+    curvature: Array
+    descent: Array
+    weights: Array
 
 
 class Belief(NamedTuple):
@@ -49,69 +53,65 @@ class Belief(NamedTuple):
         tuning: three numbers for each series, which shape the solver's start and preconditioner.
     """
 
-    mean: Tensor
-    amplitude: Tensor
-    spectrum: Tensor
-    gates: Tensor
-    tuning: Tensor
+    mean: Array
+    amplitude: Array
+    spectrum: Array
+    gates: Array
+    tuning: Array
 
 
-def most_probable(misfit: Misfit, belief: Belief, steps: int) -> Tensor:
+def most_probable(misfit: Misfit, belief: Belief, steps: int) -> Array:
     """Take some steps of conjugate gradients towards the posterior's mean."""
     ndim, amplitude, weights = misfit.at.shape[2], belief.amplitude, misfit.weights
-    shares = weights / (weights.sum(1, keepdim=True) + 1e-6)
-    columns = [column * amplitude for column in _columns(misfit.curvature, ndim)]
-
-    def curved(field: Tensor, columns: list[Tensor]) -> Tensor:
-        centred = weights * (field - (shares * field).sum(1, keepdim=True))
-        product = columns[0] * centred[:, :, :1]
-        for axis in range(1, ndim):
-            product = torch.addcmul(product, columns[axis], centred[:, :, axis : axis + 1])
-        return product
-
+    xp, batch, point = library(amplitude), len(amplitude), [1] * ndim
+    shares = weights / (weights.sum(1, keepdims=True) + 1e-6)
+    # The curvature by `z`, `(batch, 1, component, component, *cells)`.
+    curvature = misfit.curvature[:, None, _symmetric(ndim)]
+    curvature = curvature * (amplitude[:, :, None] * amplitude[:, :, :, None])
     mixing, strengths = _gate_modes(belief.gates, weights)
-    roots = belief.spectrum.sqrt()
-    scaled = [column * amplitude[:, :, axis : axis + 1] for axis, column in enumerate(columns)]
+    roots, back = xp.sqrt(belief.spectrum), mixing.swapaxes(1, 2)
 
-    def field_of(white: Tensor) -> Tensor:
+    def curved(z: Array) -> Array:
+        centred = weights * (z - (shares * z).sum(1, keepdims=True))
+        return (curvature * centred[:, :, :, None]).sum(2)
+
+    def z_of(white: Array) -> Array:
         return _mixed(mixing, cosine_transform(white * roots, ndim, inverse=True))
 
-    def transposed(field: Tensor) -> Tensor:
-        return cosine_transform(_mixed(mixing.mT, field), ndim) * roots
+    def transposed(z: Array) -> Array:
+        return cosine_transform(_mixed(back, z), ndim) * roots
 
-    point = [1] * ndim
-    with torch.no_grad():
-        stiffness = torch.stack([scaled[i][:, 0, i].flatten(1).mean(1) for i in range(ndim)], 1)
-        unmixing = torch.linalg.inv(mixing[:, 1:])
-    gain = (strengths[:, :, None] * stiffness[:, None]).view(*strengths.shape, ndim, *point)
-    gain = gain * belief.spectrum
-    warmth, stiffer, power = belief.tuning.view(-1, TUNING, 1, 1, *point).unbind(1)
-    preconditioner = torch.exp(-torch.sigmoid(power + 1) * torch.log1p(gain * (stiffer - 1).exp()))
+    def inner(first: Array, second: Array) -> Array:
+        products = first.reshape(batch, 1, -1) @ second.reshape(batch, -1, 1)
+        return products.reshape(batch, 1, 1, *point)
+
+    stiffness = arrays.mean(flat(detached(curvature), 4), 4).diagonal(0, 2, 3)
+    gain = (strengths[:, :, None] * stiffness).reshape(batch, -1, ndim, *point) * belief.spectrum
+    warmth, stiffer, power = belief.tuning.T.reshape(TUNING, batch, 1, 1, *point)
+    preconditioner = xp.exp(-arrays.sigmoid(power + 1) * xp.log(1 + gain * xp.exp(stiffer - 1)))
     # The field so far is a good start at those frequencies which the data settle.
-    offset, settled = misfit.at - belief.mean, gain * (warmth + 1).exp()
-    white = cosine_transform(_mixed(unmixing, offset[:, 1:] / amplitude), ndim)
-    white = white * (settled / (1 + settled) / roots)
+    so_far, settled = (misfit.at - belief.mean) / amplitude, gain * xp.exp(warmth + 1)
+    white = cosine_transform(_mixed(arrays.inverse(mixing[:, 1:]), so_far[:, 1:]), ndim)
+    z = z_of(white := white * (settled / (1 + settled) / roots))
 
-    pulls = curved(offset - amplitude * field_of(white), columns) + amplitude * misfit.descent
-    residual = transposed(pulls) - white
-    axes = tuple(range(1, white.ndim))
+    residual = transposed(curved(so_far - z) + amplitude * misfit.descent) - white
     direction = preconditioner * residual
-    size = (residual * direction).sum(axes, keepdim=True)
+    size = inner(residual, direction)
     for step in range(steps):
-        bent = direction + transposed(curved(field_of(direction), scaled))
-        length = size / ((direction * bent).sum(axes, keepdim=True) + 1e-6)
-        white = torch.addcmul(white, length, direction)
+        change = z_of(direction)
+        bent = direction + transposed(curved(change))
+        length = size / (inner(direction, bent) + 1e-6)
+        z = z + length * change
         if step < steps - 1:
-            residual = torch.addcmul(residual, length, bent, value=-1)
+            residual = residual - length * bent
             eased = preconditioner * residual
-            size, last = (residual * eased).sum(axes, keepdim=True), size
-            direction = torch.addcmul(eased, size / (last + 1e-6), direction)
-    return belief.mean + amplitude * field_of(white)
+            size, last = inner(residual, eased), size
+            direction = eased + size / (last + 1e-6) * direction
+    return belief.mean + amplitude * z
 
 
-def cosine_transform(values: Tensor, ndim: int, inverse: bool = False) -> Tensor:
-    matrices = [cosine_matrix(size) for size in values.shape[-ndim:]]
-    return along_axes(values, [matrix.T for matrix in matrices] if inverse else matrices)
+def cosine_transform(values: Array, ndim: int, inverse: bool = False) -> Array:
+    return along_axes(values, [cosine_matrix(size) for size in values.shape[-ndim:]], inverse)
 
 
 @lru_cache(maxsize=128)
@@ -134,44 +134,51 @@ def kernel_spectra(cells: Sequence[int], shape: Sequence[int]) -> Tensor:
         return torch.stack([power / power.mean() for power in powers])
 
 
-def gate_covariances(field: Tensor, emphasis: Tensor) -> Tensor:
+def gate_covariances(field: Array, emphasis: Array) -> Array:
     """Return `COURSES` ways in which gates may move together, each with a mean variance of 1.
 
     They are: as in the field so far, as in its main patterns, round a cycle, one way, and not
     at all. `emphasis` weighs the cells.
     """
-    gates = field.shape[1]
-    steps = torch.arange(1, gates).to(field)
-    walk = torch.minimum(steps[:, None], steps)
-    usual = [walk - steps[:, None] * steps / gates, walk, 1 + torch.eye(gates - 1).to(field)]
-    gram = field[:, 1:].flatten(2) @ (field[:, 1:] * emphasis).flatten(2).mT
-    gram = _unit_variance(gram + 1e-6 * walk)
-    every = [gram, gram @ gram, *(matrix.expand_as(gram) for matrix in usual)]
-    return _unit_variance(torch.stack(every, 1))
+    usual = like(_usual_courses(field.shape[1], len(field)), field)
+    if field.shape[1] == 2:
+        return usual[:, [0] * COURSES]
+    gram = flat(field[:, 1:], 2) @ flat(field[:, 1:] * emphasis, 2).swapaxes(1, 2)
+    gram = _unit_variance(gram + 1e-6 * (field.shape[1] / 2) * usual[:, 1])[:, None]
+    return library(field).concatenate([gram, _unit_variance(gram @ gram), usual], 1)
 
 
-def _unit_variance(matrices: Tensor) -> Tensor:
-    return matrices / matrices.diagonal(0, -2, -1).mean(-1)[..., None, None]
+@lru_cache(maxsize=32)
+def _usual_courses(gates: int, batch: int) -> Tensor:
+    with torch.inference_mode(False):
+        steps = torch.arange(1.0, gates)
+        walk = torch.minimum(steps[:, None], steps)
+        usual = [walk - steps[:, None] * steps / gates, walk, 1 + torch.eye(gates - 1)]
+        return _unit_variance(torch.stack(usual)).expand(batch, -1, -1, -1)
 
 
-def _gate_modes(covariance: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def _unit_variance(matrices: Array) -> Array:
+    return matrices / arrays.mean(matrices.diagonal(0, -2, -1), -1)[..., None, None]
+
+
+def _gate_modes(covariance: Array, weights: Array) -> tuple[Array, Array]:
     """Return a root of the covariance whose columns the data tell apart, and how well they do."""
-    identity = torch.eye(covariance.shape[-1]).to(covariance)
-    root = torch.linalg.cholesky_ex(covariance + 2e-4 * identity).L
-    root = torch.cat([torch.zeros_like(root[:, :1]), root], 1)
-    with torch.no_grad():
-        mean = weights.flatten(2).mean(2, keepdim=True)
-        centring = torch.diag_embed(mean[..., 0]) - mean * mean.mT / (mean.sum(1, True) + 1e-6)
-        strengths, turn = torch.linalg.eigh((root.mT @ centring @ root).nan_to_num().cpu())
-    return root @ turn.to(root), strengths.to(root).clamp(min=0)
+    identity = like(np.eye(weights.shape[1]), covariance)
+    root = identity[:, 1:] @ arrays.cholesky(covariance + 2e-4 * identity[1:, 1:])
+    mean = arrays.mean(flat(detached(weights), 2), 2, keepdims=True)
+    centring = mean * (identity - mean.swapaxes(1, 2) / (mean.sum(1, keepdims=True) + 1e-6))
+    strengths, turn = arrays.eigen(root.swapaxes(1, 2) @ centring @ root)
+    return root @ turn, arrays.between(strengths, 0)
 
 
-def _mixed(matrices: Tensor, values: Tensor) -> Tensor:
-    return torch.bmm(matrices, values.flatten(2)).view(len(values), -1, *values.shape[2:])
+def _mixed(matrices: Array, values: Array) -> Array:
+    rows = flat(values, 2)
+    mixed = matrices * rows if rows.shape[1] == 1 else matrices @ rows
+    return mixed.reshape(len(values), -1, *values.shape[2:])
 
 
-def _columns(matrices: Tensor, ndim: int) -> list[Tensor]:
-    """Return the columns of symmetric matrices, each shaped like one gate's field."""
+@lru_cache
+def _symmetric(ndim: int) -> NDArray[np.int64]:
+    """Return where each element of a symmetric matrix lies in its upper triangle."""
     place = {pair: index for index, pair in enumerate(triangle(ndim))}
-    rows = [[place[min(i, j), max(i, j)] for i in range(ndim)] for j in range(ndim)]
-    return [matrices[:, row].unsqueeze(1) for row in rows]
+    return np.array([[place[min(i, j), max(i, j)] for i in range(ndim)] for j in range(ndim)])

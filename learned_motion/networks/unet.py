@@ -2,38 +2,12 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
-import torch
-from torch import Tensor, nn
-from torch.nn import functional
+from torch import nn
 
 from learned_motion.deform.smoothing import resize
-
-
-def convolution(ndim: int, inputs: int, outputs: int, size: int, stride: int = 1) -> nn.Module:
-    return (_Conv2d if ndim == 2 else _Conv3d)(inputs, outputs, size, stride, size // 2)
-
-
-class _Conv2d(nn.Conv2d):
-    def forward(self, values: Tensor) -> Tensor:
-        return _by_onednn(self, values) if _suits_onednn(values) else super().forward(values)
-
-
-class _Conv3d(nn.Conv3d):
-    def forward(self, values: Tensor) -> Tensor:
-        return _by_onednn(self, values) if _suits_onednn(values) else super().forward(values)
-
-
-def _suits_onednn(values: Tensor) -> bool:
-    plain = values.is_cpu and values.dtype == torch.float32
-    return plain and torch.backends.mkldnn.is_available() and not torch.is_autocast_enabled("cpu")
-
-
-def _by_onednn(layer: Any, values: Tensor) -> Tensor:
-    """For one small image torch passes over oneDNN, which is up to five times faster there."""
-    options = layer.padding, layer.stride, layer.dilation, layer.groups
-    return torch.mkldnn_convolution(values, layer.weight, layer.bias, *options)
+from learned_motion.networks._arrays import Array, flat, mean, silu
+from learned_motion.networks._convolution import convolution as convolution
 
 
 class UNet(nn.Module):
@@ -50,14 +24,14 @@ class UNet(nn.Module):
         self.mix = nn.ModuleList(convolution(ndim, width, width, 3) for width in widths)
         self.overall = convolution(ndim, widths[-1], widths[-1], 1)
 
-    def forward(self, features: Tensor) -> Tensor:
+    def forward(self, features: Array) -> Array:
         levels = [features]
         for down in self.down:
-            levels.append(functional.silu(down(levels[-1])))
+            levels.append(silu(down(levels[-1])))
         bottom = levels.pop()
-        mean = bottom.mean(tuple(range(2, bottom.ndim)), keepdim=True)
-        features = bottom + functional.silu(self.mix[-1](bottom) + self.overall(mean))
+        middle = mean(flat(bottom, 2), 2).reshape(*bottom.shape[:2], *[1] * (bottom.ndim - 2))
+        features = bottom + silu(self.mix[-1](bottom) + self.overall(middle))
         for level in reversed(range(len(levels))):
             features = levels[level] + resize(self.up[level](features), levels[level].shape[2:])
-            features = features + functional.silu(self.mix[level](features))
+            features = features + silu(self.mix[level](features))
         return features

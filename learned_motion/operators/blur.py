@@ -31,5 +31,4 @@ class GaussianBlur(LinearOperator, in_torch=True):
         return along_axes(values, self._matrices)
 
     def adjoint(self, values: Tensor) -> Tensor:
-        transposed = [None if matrix is None else matrix.T for matrix in self._matrices]
-        return along_axes(values, transposed)
+        return along_axes(values, self._matrices, transposed=True)

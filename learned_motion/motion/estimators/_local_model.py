@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
@@ -147,9 +147,9 @@ class LocalModel:
         return parts[:, :, :ndim] + torch.stack(spread, 2)
 
     def _along(self, values: Tensor, axis: int, transposed: bool = False) -> Tensor:
-        matrix = _derivative_matrix(self.frame.cells[axis]) / self.frame.cell_spacing[axis]
+        matrix = _derivative_matrix(self.frame.cells[axis], self.frame.cell_spacing[axis])
         skipped = [None] * (self.frame.ndim - 1 - axis)
-        return along_axes(values, [matrix.T if transposed else matrix, *skipped])
+        return along_axes(values, [matrix, *skipped], transposed)
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -159,6 +159,6 @@ def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
     return product
 
 
-@cache
-def _derivative_matrix(size: int) -> Tensor:
-    return derivative(torch.eye(size), 0)
+@lru_cache(maxsize=32)
+def _derivative_matrix(size: int, spacing: float) -> Tensor:
+    return derivative(torch.eye(size), 0) / spacing

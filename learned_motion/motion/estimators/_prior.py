@@ -59,9 +59,8 @@ class VelocityPrior:
         return replace(cls.around(frame, velocity, reference), variances=variances)
 
     def velocities(self, white: Tensor) -> Tensor:
-        smooth = along_axes(
-            white * self._amplitudes, [cosine_matrix(n).T for n in self.frame.cells]
-        )
+        bases = [cosine_matrix(size) for size in self.frame.cells]
+        smooth = along_axes(white * self._amplitudes, bases, transposed=True)
         return self._mix(smooth, self._mixing)
 
     def transposed(self, values: Tensor) -> Tensor:

@@ -64,7 +64,11 @@ class SeriesAligner(Aligner):
     def find(self, series: Series, start: Alignment | None = None) -> Alignment:
         frame, reference = series.frame, series.reference
         # The network takes the reference first. Rolling keeps the order of a cycle.
-        images, weights = (each.roll(-reference, 0)[None] for each in series.on_pixels())
+        images, weights = (
+            None if each is None else frame.shrink(each).roll(-reference, 0)[None]
+            for each in (series.images, series.weights)
+        )
+        assert images is not None
         with torch.inference_mode():
             estimate = self.network.series(images, weights)
         sizes = as_vector(frame.spacing, images)

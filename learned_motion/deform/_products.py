@@ -1,0 +1,92 @@
+"""Constant matrices along the axes of single-precision arrays on the CPU."""
+
+import math
+import weakref
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learned_motion.core.kernels import in_chunks
+from learned_motion.deform import _product_kernels as kernels
+from learned_motion.deform._product_kernels import Floats
+
+_VALUES_PER_THREAD = 200_000
+
+
+class Banded:
+    """A matrix as the kernels want it."""
+
+    def __init__(self, matrix: Floats) -> None:
+        self._matrix = np.array(matrix, np.float32, order="C")
+        self._rows, self._bands = self._matrix.ravel(), kernels.find_bands(self._matrix)
+        self._columns = self._matrix.T.ravel()
+        self.grows = matrix.shape[0] > matrix.shape[1]
+
+    @cached_property
+    def transposed(self) -> "Banded":
+        return Banded(self._matrix.T)
+
+    def along(self, values: Floats, axis: int) -> Floats:
+        """Multiply an axis, which is counted from the end."""
+        shape, (new, old) = list(values.shape), self._matrix.shape
+        if shape[axis] != old:
+            raise ValueError(f"A matrix for {old} values cannot act on {shape[axis]}.")
+        shape[axis] = new
+        out = np.empty(shape, np.float32)
+        flat, size = (values.ravel(), out.ravel()), out.size
+        if not size:
+            return out
+        if axis == -1:
+            items = -(-size // (new * kernels.ROWS))
+            work = partial(kernels.last_axis, self._columns, self._bands, *flat)
+        else:
+            width = math.prod(shape[axis + 1 :])
+            items = size // (new * width) * -(-width // kernels.PANEL)
+            work = partial(kernels.middle_axis, self._rows, self._bands, *flat, width)
+        if size < 2 * _VALUES_PER_THREAD:
+            work(0, items)
+        else:
+            in_chunks(work, items, items * _VALUES_PER_THREAD // size)
+        return out
+
+
+Steps = Sequence[tuple[int, Banded]]
+
+_known: dict[int, Banded] = {}
+
+
+def banded(matrix: Tensor) -> Banded:
+    """Return the kernels' copy of a matrix, which is kept for as long as the matrix lives."""
+    found = _known.get(id(matrix))
+    if found is None:
+        found = _known[id(matrix)] = Banded(matrix.detach().float().cpu().numpy())
+        weakref.finalize(matrix, _known.pop, id(matrix), None).atexit = False
+    return found
+
+
+def on_array(values: Floats, steps: Steps) -> Floats:
+    for axis, matrix in steps:
+        values = matrix.along(values, axis)
+    return values
+
+
+def on_tensor(values: Tensor, steps: Steps) -> Tensor:
+    if values.requires_grad and torch.is_grad_enabled():
+        return _Products.apply(values, steps)
+    return torch.from_numpy(on_array(values.numpy(force=True), steps))
+
+
+class _Products(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, steps: Steps) -> Tensor:
+        ctx.steps = steps
+        return on_tensor(values, steps)
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None]:
+        steps = [(axis, matrix.transposed) for axis, matrix in reversed(ctx.steps)]
+        return on_tensor(weights, steps), None
