@@ -78,11 +78,16 @@ class _Saved:
 
     def registered(self) -> Registered:
         is_pair = self.record["gates"] == 1
+        inverse = None
+        if own := self.record.get("inverse_grid"):
+            names = [name.format("_inverse") for name in field_names(self.record["gates"])]
+            inverse = self.motion(["displacement_inverse"] if is_pair else names, Grid(**own))
         return Registered(
             Image(self.values("warped", None if is_pair else self.series), self.grid),
             self.motion(["displacement"] if is_pair else self.fields),
             average=None if is_pair else Image(self.values("average"), self.grid),
             notes=tuple(self.record.get("notes", ())),
+            inverse=inverse,
             **self.shared,
         )
 
@@ -93,6 +98,7 @@ class _Saved:
             raise InputError(f"{path} does not have the shape that result.json gives it.")
         return values.reshape(wanted)  # NIfTI readers drop axes of length one.
 
-    def motion(self, names: list[str]) -> Motion:
-        fields = [load_field(self.folder / f"{name}.nii.gz", self.grid) for name in names]
-        return Motion(self.grid, torch.stack(fields), self.record["action"])
+    def motion(self, names: list[str], grid: Grid | None = None) -> Motion:
+        grid = grid or self.grid
+        fields = [load_field(self.folder / f"{name}.nii.gz", grid) for name in names]
+        return Motion(grid, torch.stack(fields), self.record["action"])

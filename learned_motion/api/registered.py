@@ -48,6 +48,7 @@ class Registered(Registration):
             "self_check": self.checks,
             "uncorrected": list(self.uncorrected),
             "notes": self.notes,
+            "inverse_grid": self.inverse and self.inverse.grid,
         }
         with output_folder(out, overwrite, self.provenance.paths) as folder:
             with ImageWriter(folder, grid, formats, self.metadata) as writer:

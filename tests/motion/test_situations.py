@@ -69,7 +69,7 @@ def test_a_turn_is_found_whole(ndim, degrees, motion):
     assert found.checks[0].verdict == "accepted"
 
 
-def test_a_series_turns_back_and_its_inverse_turns_forth():
+def test_a_series_turns_back_and_its_inverse_turns_forth(tmp_path):
     (fixed, _, inside), (turned, moves, _) = head(2), head(2, 25, seed=1)
     found = lm.register(
         images=lm.Image(torch.stack([turned.values, fixed.values]), fixed.grid), reference=1
@@ -77,6 +77,8 @@ def test_a_series_turns_back_and_its_inverse_turns_forth():
     assert (found.motion.displacement[0] - moves).norm(dim=0)[inside].mean() < 0.5
     assert (found.inverse.displacement[0] - head(2, -25)[1]).norm(dim=0)[inside].mean() < 0.5
     assert not found.motion.displacement[1].any()
+    loaded = lm.load_result(found.save(tmp_path / "out"))
+    torch.testing.assert_close(loaded.inverse.displacement, found.inverse.displacement)
 
 
 def test_a_head_that_turns_between_gates_is_reconstructed():
@@ -102,6 +104,12 @@ def test_headers_far_apart_give_fields_that_simpleitk_applies_both_ways(tmp_path
         assert np.linalg.norm(moved - target) < 0.12 * np.linalg.norm(target)
         if not name:
             np.testing.assert_allclose(lm.load_image("out/warped.nii.gz").values, moved, atol=0.5)
+    lm.load_result("out").save("again")
+    before, after = (
+        SimpleITK.ReadImage(f"{it}/displacement_inverse.nii.gz") for it in ("out", "again")
+    )
+    assert after.GetOrigin() == pytest.approx(before.GetOrigin())
+    np.testing.assert_allclose(*map(SimpleITK.GetArrayFromImage, (after, before)), atol=1e-3)
 
 
 def test_images_apart_that_match_nowhere_are_refused():
