@@ -112,5 +112,5 @@ _BY_SUFFIX = {
     ".safetensors": _weights,
     ".gdef": formats.describe_gate_definitions,
     **dict.fromkeys(ARRAY_SUFFIXES, formats.describe_array),
-    **dict.fromkeys((".txt", ".csv", ".tsv"), formats.describe_angles),
+    **dict.fromkeys((".txt", ".csv", ".tsv"), formats.describe_table),
 }

@@ -151,8 +151,10 @@ def test_info_explains_every_kind(write_hs, write_hv, write_series, counts, tmp_
     np.save("a.npy", counts)
     (tmp_path / "study.yaml").write_text("gates: [a.hs]")
     (tmp_path / "angles.txt").write_text("0,5\n90,5\n")
+    (tmp_path / "belt.csv").write_text("time_ms,amplitude\n0,1\n500,3\n1000,2\n")
     expected = {
         "angles.txt": "2, from 0.5 to 90.5",
+        "belt.csv": "3, from 0 to 1 s",
         "study.yaml": f"{counts.sum():,.0f} counts",
         "a.s": "10 planes, 8 views, 11 raw bins",
         "empty.hs": "template",

@@ -13,6 +13,7 @@ from learned_motion.io.formats.fields import field_on_grid, read_field_file
 from learned_motion.io.formats.image_file import ImageFile
 from learned_motion.io.formats.interfile.gate_definitions import read_gate_definitions
 from learned_motion.io.formats.lazy_sinograms import statistics
+from learned_motion.io.formats.signal import has_signal_header, load_signal
 from learned_motion.io.words import Rows, describe_grid, value_range
 
 _LABELS = {
@@ -60,7 +61,13 @@ def describe_array(path: Path) -> Rows:
     yield "Values", describe_values(np.atleast_2d(array))
 
 
-def describe_angles(path: Path) -> Rows:
+def describe_table(path: Path) -> Rows:
+    if has_signal_header(path):
+        times, values = load_signal(path)
+        yield "Kind", "breathing signal"
+        yield "Samples", f"{len(times):,}, from {times[0]:g} to {times[-1]:g} s"
+        yield "Values", f"{values.min():.6g} to {values.max():.6g}"
+        return
     angles = read_angles(path, views=0)
     yield "Kind", "list of angles; a study gives their unit"
     yield "Values", f"{len(angles)}, from {angles[0]:.6g} to {angles[-1]:.6g}"

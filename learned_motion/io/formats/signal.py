@@ -58,12 +58,18 @@ def load_signal(path: Path) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     return times * unit, np.bincount(index, table[:, 1]) / np.bincount(index)
 
 
+def has_signal_header(path: Path) -> bool:
+    """Tell a signal from other tables, by a header that names its time and its value."""
+    return any(_names_both(cells) for _, cells in _rows(read_text(path)))
+
+
+def _names_both(cells: list[str]) -> bool:
+    return len(cells) > 1 and any(map(_TIME.search, cells)) and any(map(_VALUE.search, cells))
+
+
 def _start_of_samples(rows: list[Row], whole: int) -> int:
     """Step back from the first `whole` sample, over those with a missing or damaged number."""
-    headed = any(
-        any(map(_TIME.search, cells)) and any(map(_VALUE.search, cells)) and len(cells) > 1
-        for _, cells in rows[:whole]
-    )
+    headed = any(_names_both(cells) for _, cells in rows[:whole])
 
     def is_sample(cells: list[str]) -> bool:
         if all(cell.lower() in _MISSING or parse_number(cell) is not None for cell in cells):
