@@ -16,9 +16,9 @@ from learned_motion.acquisitions.events.events import Events
 from learned_motion.acquisitions.events.scanner import CrystalScanner
 from learned_motion.acquisitions.events.sensitivity import sensitivity
 from learned_motion.acquisitions.events.tracing import Lines, Tracer
-from learned_motion.acquisitions.events.transmission import CM_PER_MM
 from learned_motion.acquisitions.listed_counts import ListedCounts
 from learned_motion.core.grid import Grid
+from learned_motion.core.units import CM_PER_MM
 from learned_motion.operators.blur import GaussianBlur
 
 

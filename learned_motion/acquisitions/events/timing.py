@@ -1,6 +1,5 @@
 """Time of flight, as a distance along the line of response."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,9 +8,9 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 
 from learned_motion.core.errors import InputError
+from learned_motion.core.units import FWHM_PER_SIGMA
 
 MM_PER_PS = 0.299792458 / 2
-FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 MOST_BINS = 1 << 16
 
 

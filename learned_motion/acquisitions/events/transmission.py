@@ -20,8 +20,8 @@ from learned_motion.acquisitions.events.scanner import CrystalScanner
 from learned_motion.acquisitions.events.tracing import Lines, Tracer
 from learned_motion.core.grid import Grid
 from learned_motion.core.kernels import kernel
+from learned_motion.core.units import CM_PER_MM
 
-CM_PER_MM = 0.1
 _MOST_CELLS, _FEW_PLANES = (128, 80, 80), 32
 _VIEWS, _TILTS_EACH_WAY, _FINEST_TILT = 48, 7, 0.05
 _PAIRS_PER_CELL, _MOST_PAIRS = 150, 16e6

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
+from learned_motion.core.units import FWHM_PER_SIGMA
+
 ANNIHILATION_KEV = 511.0
 
-_FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 Values = NDArray[np.float64]
 
@@ -31,7 +32,7 @@ class EnergyWindow:
         >>> EnergyWindow().acceptance(np.array([425.0, 511.0])).round(2)
         array([0.5, 1. ])
         """
-        sigma = max(self.resolution, 1e-3) * np.sqrt(ANNIHILATION_KEV * kev) / _FWHM_PER_SIGMA
+        sigma = max(self.resolution, 1e-3) * np.sqrt(ANNIHILATION_KEV * kev) / FWHM_PER_SIGMA
         return ndtr((self.high - kev) / sigma) - ndtr((self.low - kev) / sigma)
 
 

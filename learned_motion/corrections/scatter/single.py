@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from learned_motion.core.grid import Grid
 from learned_motion.core.kernels import in_chunks
+from learned_motion.core.units import CM_PER_MM, FWHM_PER_SIGMA
 from learned_motion.corrections.scatter._kernels import add_scatter, trace
 from learned_motion.corrections.scatter.compton import EnergyWindow, detection_table
 from learned_motion.corrections.scatter.lattice import Lattice
@@ -17,8 +18,6 @@ from learned_motion.corrections.scatter.table import ScatterTable
 from learned_motion.deform.sampling import identity
 from learned_motion.deform.smoothing import along_axes, gaussian_matrix
 
-_FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
-_CM_PER_MM = 0.1
 _CELL_MM = 20.0
 _MOST_POINTS = 2500
 _LEAST_MU_PER_CM = 0.003
@@ -57,7 +56,7 @@ def single_scatter(
     nodes, normals = lattice.nodes.reshape(-1, 3), lattice.normals.reshape(-1, 3)
     apertures = lattice.apertures()
     points, masses = _scatter_points(mu_map, grid, within)
-    volume = torch.stack([mu_map * _CM_PER_MM, activity], -1).float().clamp(min=0).cpu()
+    volume = torch.stack([mu_map * CM_PER_MM, activity], -1).float().clamp(min=0).cpu()
     padded = functional.pad(volume, (0, 0, 1, 1, 1, 1, 1, 1)).numpy()
     to_voxels = np.linalg.inv(grid.affine)[:3] + np.array([0, 0, 0, 1])
     step = min(float(np.mean(grid.spacing)), _BIN_MM)
@@ -99,7 +98,7 @@ def single_scatter(
     values = (one_way.flip(2) + one_way.transpose(0, 1)) * torch.from_numpy(apertures)[..., None]
     if tof_fwhm_mm is not None:
         # Rounding to bins twice has blurred it somewhat already.
-        variance = (tof_fwhm_mm / _FWHM_PER_SIGMA / _BIN_MM) ** 2 - 2 / 12
+        variance = (tof_fwhm_mm / FWHM_PER_SIGMA / _BIN_MM) ** 2 - 2 / 12
         timing = gaussian_matrix(bins, math.sqrt(max(variance, 0)))[length:-length]
         values = along_axes(values, [timing / _BIN_MM])
     shaped = values.reshape(*lattice.shape, *lattice.shape, -1)
@@ -121,4 +120,4 @@ def _scatter_points(mu_map: Tensor, grid: Grid, within: Tensor | None) -> tuple[
     kept = sums * voxel > _LEAST_MU_PER_CM * side**3
     centres = along_axes(identity(grid.shape, mu_map) * mu_map, cells)[:, kept] / sums[kept]
     points = centres.T.numpy() @ grid.affine[:3, :3].T + grid.affine[:3, 3]
-    return np.ascontiguousarray(points, np.float32), (sums[kept] * voxel * _CM_PER_MM).numpy()
+    return np.ascontiguousarray(points, np.float32), (sums[kept] * voxel * CM_PER_MM).numpy()

@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from learned_motion.core.errors import InputError
+from learned_motion.core.units import WATER_PER_CM
 from learned_motion.io.formats.images import ImageFile
 from learned_motion.io.study.hounsfield import check_hounsfield, refuse_offset
 from learned_motion.io.study.schema import MuUnits
 from learned_motion.io.text import parse_number
-
-WATER_PER_CM = 0.096
 
 _TO_PER_CM = {"1/cm": 1.0, "1/mm": 10.0, "1/m": 0.01}
 # Carney et al., Med. Phys. 33 (2006): by tube voltage, the slope and intercept (1/cm) of the
