@@ -80,6 +80,10 @@ def _moved(
     if rng.random() < 0.15:
         course = torch.linspace(0, rng.uniform(0.3, 1), gates) ** log_uniform(rng, 0.5, 2)
         sources = sources.lerp(anatomy.altered, course.view(-1, *[1] * (ndim + 1)))
+    if rng.random() < 0.1:
+        # In an image that was resampled, nothing lies beyond the ends to move in.
+        sources = sources.clone()
+        sources[:, :, :_MARGIN] = sources[:, :, -_MARGIN:] = 0
     if attenuated:
         sources = torch.cat([sources, anatomy.density.expand_as(sources)], 1)
     field = _resized(STRIDE * back + _OFF_CENTRE, shape)

@@ -6,10 +6,10 @@ defaults:
 
 data:
   ndim: 2
-  shape: [120, 120]
+  shape: [136, 136]
   batch_size: 4
-  reuse: 8
-  cache_mb: 1024
+  reuse: 12
+  cache_mb: 2048
   workers: 0
 optimizer:
   lr: 0.003

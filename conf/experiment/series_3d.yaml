@@ -6,10 +6,10 @@ defaults:
 
 data:
   ndim: 3
-  shape: [32, 56, 56]
+  shape: [36, 60, 60]
   batch_size: 2
-  reuse: 12
-  cache_mb: 2048
+  reuse: 10
+  cache_mb: 3072
   workers: 0
 optimizer:
   lr: 0.003

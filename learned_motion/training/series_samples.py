@@ -13,6 +13,7 @@ from learned_motion.training.samples import Source
 
 _GATES = 6
 _GATES_IN_A_BATCH = (2, 2, 3, 4, 4, 4, 6, 6)
+_CROPPED_SHARE, _SMALLEST_CROP = 0.3, 0.6
 
 
 @dataclass(frozen=True)
@@ -29,13 +30,14 @@ class GeneratedSeries(Source):
         return torch.cat([part.flatten() for part in make_series(self.shape, _GATES, seed)])
 
     def batch(self, samples: Sequence[Tensor], rngs: Sequence[np.random.Generator]) -> Series:
-        """Keep equally many gates of each sample, and flip it at random."""
+        """Keep equally many gates of each sample, flip it at random, and sometimes crop it."""
         gates = int(rngs[0].choice(_GATES_IN_A_BATCH))
         varied = [
             _varied(self._unpacked(sample), gates, rng)
             for sample, rng in zip(samples, rngs, strict=True)
         ]
-        return Series(*map(torch.stack, zip(*varied, strict=True)))
+        whole = Series(*map(torch.stack, zip(*varied, strict=True)))
+        return _cropped(whole, rngs[0]) if rngs[0].random() < _CROPPED_SHARE else whole
 
     @property
     def _shapes(self) -> list[tuple[int, ...]]:
@@ -61,3 +63,15 @@ def _varied(series: Series, gates: int, rng: np.random.Generator) -> Series:
         parts = [part.transpose(-1, -2) for part in parts]
         parts[2] = parts[2][:, [*range(ndim - 2), ndim - 1, ndim - 2]]
     return Series(*parts)
+
+
+def _cropped(batch: Series, rng: np.random.Generator) -> Series:
+    """Cut a box out, so that the network meets other sizes, and bodies that fill the image."""
+    for axis in range(2 - batch.images.ndim, 0):
+        cells = batch.support.shape[axis]
+        kept = math.ceil(cells * rng.uniform(_SMALLEST_CROP, 1))
+        first = int(rng.integers(cells - kept + 1))
+        scales = STRIDE, STRIDE, 1, 1
+        parts = zip(batch, scales, strict=True)
+        batch = Series(*(part.narrow(axis, scale * first, scale * kept) for part, scale in parts))
+    return Series(*map(Tensor.contiguous, batch))
