@@ -85,10 +85,13 @@ class Draw:
         gate = int(simulation.motion.displacement.flatten(1).norm(dim=1).argmax())
         moving, fixed = self._peer_images[0], self._peer_images[gate]
         work: dict[str, Callable[[], Tensor]] = {}
-        for name, refine in (("network alone", False), ("network and refinement", True)):
-            estimator = make_estimator(
-                MotionSettings(refine=refine, weights=self.weights), grid.ndim
-            )
+        ways = (
+            MotionSettings(refine=False, weights=self.weights),
+            MotionSettings(weights=self.weights),
+            MotionSettings(kind="iterative"),
+        )
+        for name, way in zip(OURS, ways, strict=True):
+            estimator = make_estimator(way, grid.ndim)
             work[name] = partial(
                 estimator.register, moving[None, None], fixed[None, None], grid.spacing
             )
