@@ -24,6 +24,7 @@ _STAGES = ((3.0, 4), (1.8, 4), (1.0, 6))
 _MATERIALS = ((250.0, 2000.0), (40.0, 600.0), (8.0, 150.0))
 # A suppler material must lower the cost by this much for each frame; noise alone gives less.
 _WORTHWHILE = 0.12
+_BARELY_SEEN = 0.2
 
 
 class Frames:
@@ -34,7 +35,8 @@ class Frames:
         self._images, weights = frame.shrink(images), frame.shrink(weights)
         # Where a scanner barely sees, an image is mostly noise.
         typical = weights.flatten(1).mean(1).view(-1, *[1] * frame.ndim)
-        self._known = (weights > 0.2 * typical).float()
+        self._known = (weights > _BARELY_SEEN * typical).float()
+        self.noisiness = (weights / typical.clamp(min=1e-30)).clamp(min=_BARELY_SEEN).rsqrt()
         self.exposures = typical.flatten() / typical.max().clamp(min=1e-30)
         self._spacing = [step / frame.pixel_size for step in frame.spacing]
         self.roots = self._roots(1.0)

@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from learned_motion.core.motion import Action
 from learned_motion.deform.fields import jacobian_determinant
+from learned_motion.deform.sampling import pull
 from learned_motion.motion._changing_frames import Frames
 from learned_motion.motion._pyramid import quantile
 
@@ -21,6 +22,8 @@ _SWOLLEN, _UNEXPLAINED, _SWELLING_TOLERANCE = 0.3, 3.0, 0.6
 _LIT, _BRIGHT = 0.4, 0.8
 # With more noise, or a smaller share of the longest exposure, a frame is a few scattered counts.
 _TOO_NOISY, _BRIEF = 0.2, 0.01
+# A slab of so few pixels has little but its faces to show.
+_THIN = 4
 
 
 def motion_under_changing_contrast(
@@ -36,9 +39,11 @@ def motion_under_changing_contrast(
     aligned, seen = frames.moved(frames.roots, fields)
     volumes = jacobian_determinant(fields)[:, 0].clamp(min=1e-3)
     unseen = _around(((seen < 0.99) | (seen[frames.reference] < 0.99)).float()) > 0
-    gaps = _gaps(aligned, ~unseen, frames.reference)
+    noisiness = pull(frames.noisiness[:, None], fields)[:, 0]
+    noisiness = noisiness.maximum(noisiness[frames.reference])
+    gaps = _gaps(aligned, ~unseen, noisiness, frames.reference)
     if action == "mass":
-        gaps = gaps.minimum(_gaps(aligned * volumes.sqrt(), ~unseen, frames.reference))
+        gaps = gaps.minimum(_gaps(aligned * volumes.sqrt(), ~unseen, noisiness, frames.reference))
     telling = frames.exposures.minimum(frames.exposures[frames.reference]) > _BRIEF
     gap, region = float((gaps.flatten(1).amax(1) * telling).max()), None
     if gap <= _PLAIN_GAP and action == "intensity" and len(aligned) > 3 and _drifts(volumes):
@@ -54,7 +59,7 @@ def motion_under_changing_contrast(
     return smooth if loss < (tolerance if region is None else _SWELLING_TOLERANCE) else None
 
 
-def _gaps(aligned: Tensor, seen: Tensor, reference: int) -> Tensor:
+def _gaps(aligned: Tensor, seen: Tensor, noisiness: Tensor, reference: int) -> Tensor:
     """Return the gap between each patch's ranges of values in the reference and in each frame.
 
     It is what the noise leaves of it, in units of those ranges. A misaligned edge has wide ranges
@@ -70,9 +75,18 @@ def _gaps(aligned: Tensor, seen: Tensor, reference: int) -> Tensor:
             noise = quantile((gain * image - target).abs()[lit], 0.5)
             if noise > _TOO_NOISY:
                 continue
+            local = (noisiness[index] / quantile(noisiness[index][lit], 0.5)).clamp(min=1)
             high, low = gain * highs[index], gain * lows[index]
-            gap = torch.maximum(low - ceiling, floor - high) - 3 * noise
+            gap = torch.maximum(low - ceiling, floor - high) - 3 * noise * local
             gaps[index] = gap / ((high - low + ceiling - floor) / 2 + 0.03) * seen[index]
+    return _whole_patches(gaps)
+
+
+def _whole_patches(gaps: Tensor) -> Tensor:
+    """Leave out the outermost pixels, whose cut patches have ranges that are too narrow."""
+    for axis in range(1, gaps.ndim):
+        if gaps.shape[axis] > _THIN:
+            gaps = gaps.narrow(axis, 1, gaps.shape[axis] - 2)
     return gaps
 
 

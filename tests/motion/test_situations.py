@@ -9,6 +9,9 @@ from scipy import ndimage
 import learned_motion as lm
 from data_synth.abdomen import breathing_pair
 from learned_motion.cli.main import main
+from learned_motion.motion._changing_frames import Frames
+from learned_motion.motion.contrast import motion_under_changing_contrast
+from learned_motion.motion.estimators._frame import Frame
 from learned_motion.motion.missing import background, measured
 
 
@@ -233,3 +236,21 @@ def test_thin_and_tiny_images_of_whole_numbers_are_registered(shape):
     found = lm.register(images=lm.Image(frames, lm.Grid(shape, (2.0,) * len(shape))))
     assert found.average.values.isfinite().all()
     assert min(check.min_jacobian for check in found.checks) > 0
+
+
+def slab_with_spot(spot, level, weight):
+    """Return what the test for contrast makes of four still frames, the last with a bright spot."""
+    shape = (12, 16, 16)
+    images = 1 + 0.15 * torch.randn(4, *shape, generator=torch.Generator().manual_seed(0))
+    weights = torch.ones_like(images)
+    images[(3, *spot)], weights[(slice(None), *spot)] = level, weight
+    frame = Frame(shape, (4.0,) * 3, [(0, size) for size in shape], images.device)
+    at_rest = torch.zeros(4, 3, *frame.cells)
+    return motion_under_changing_contrast(Frames(frame, images, weights, 0), at_rest, "intensity")
+
+
+def test_a_cut_patch_or_a_barely_seen_one_proves_no_change_of_contrast():
+    corner, middle = np.s_[:3, :3, :3], np.s_[3:9, 5:11, 5:11]
+    assert slab_with_spot(middle, 1.4, 1.0) is not None
+    assert slab_with_spot(middle, 1.4, 0.22) is None
+    assert slab_with_spot(corner, 2.0, 1.0) is None
