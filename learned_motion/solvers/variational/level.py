@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -14,10 +15,13 @@ from learned_motion.solvers.variational.data_fit import GateFit
 from learned_motion.solvers.variational.grids import visible
 from learned_motion.solvers.variational.scales import Scales, gate_models
 from learned_motion.solvers.variational.settings import TvSettings
+from learned_motion.solvers.variational.terms import random_signs
 
 _SHARPENING = 1.0
 # An end plane counts as empty below this share of the mean plane's total.
 _EMPTY_END = 0.2
+# Streaks from a wedge vary less than this along their direction, relative to across: about 70°.
+_WEDGE = 0.13
 
 
 class Level:
@@ -74,6 +78,17 @@ class Level:
     def attenuation_moves(self) -> bool:
         study = self.study
         return study.mu_map is not None and any(gate.mu_map is None for gate in study.gates)
+
+    @cached_property
+    def wedged(self) -> bool:
+        """Whether there are several gates, most of which are seen from one direction only."""
+        generator, alike = torch.Generator().manual_seed(self.settings.seed), 0.0
+        for fit in self.fits:
+            streaks = fit.back_project(random_signs(fit.model.data, generator))
+            slopes = self.differences.vectors(gaussian_blur(streaks, [1.0, 1.0]))[-2:].flatten(1)
+            across, along = torch.linalg.eigvalsh((slopes @ slopes.T).cpu().double()).tolist()[::-1]
+            alike += along / max(across, 1e-300) / self.gates
+        return self.gates > 1 and alike < _WEDGE
 
     def _pulls(self) -> tuple[float, Tensor | None]:
         """Measure how much the data say about fine, random changes to the object."""

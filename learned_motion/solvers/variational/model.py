@@ -1,6 +1,5 @@
 """The objective that a method's parts make together."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
@@ -57,10 +56,12 @@ class Model:
         frames = level.rough.expand(level.gates, *level.grid.shape)
         if earlier is not None:
             frames = resize(earlier.gates(), level.grid.shape)
-            if self.parts.motion == "estimated" and (fixed := earlier.model.fixed) is not None:
-                anchored = fixed.anchored_at(self.parts.anchor).fields()
-                self.move(replace(fixed, values=anchored))
         variables = self.images.start(frames)
+        if earlier is not None and self.parts.motion == "estimated" and earlier.model.fixed:
+            # These fields start from the gates' mean position, so the template stays there.
+            self.move(earlier.model.fixed)
+            if "image" in variables and self.parts.coupling is None:
+                variables["image"] = resize(before["image"], level.grid.shape)
         if "source" in variables and "source" in before:
             variables["source"] = resize(before["source"], level.grid.shape)
         if self.space is not None:

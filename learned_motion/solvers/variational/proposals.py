@@ -23,7 +23,7 @@ def propose(solution: Solution, estimation: Estimation) -> Variables | None:
     cells, gates = model.space.cells.shape, model.level.gates
     if estimation.literal:
         present = model.space.motion(variables).fields()
-        remaining = (resize(estimation.whole(solution).values, cells) - present)[-gates:]
+        remaining = (resize(estimation.as_given(solution).values, cells) - present)[-gates:]
     else:
         remaining = resize(estimation.remaining(solution), cells)
     change = _fit(solution, remaining)

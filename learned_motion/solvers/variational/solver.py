@@ -26,9 +26,8 @@ from learned_motion.solvers.variational.stages import ROUND, Stages
 # A static image is a better start for the motion before it has taken on the gates' differences.
 _STATIC_ITERATIONS, _FURTHER_STATIC_ITERATIONS = 12, 18
 _SOURCE_ITERATIONS = 20
-# An estimator's answers on the coarsest grid and on each finer one, up to so many pixels across.
-_FIRST_ROUNDS, _LATER_ROUNDS, _MOST_PIXELS = 6, 8, 160
-_LITERAL_ROUNDS = 2
+# An estimator is asked on grids of up to so many pixels across.
+_MOST_PIXELS = 160
 # The default tolerances. Fields that an estimator gave are not exact enough for a closer fit.
 _TOLERANCE, _TOLERANCE_UNREFINED = 1e-4, 2e-3
 
@@ -43,9 +42,9 @@ class Solver:
     def __init__(self, study: Study, settings: TvSettings, context: Context) -> None:
         self._study, self._settings, self._check = study, settings, context.motion.check
         self.parts = choose_parts(study, settings, context.motion)
-        self._literal, estimation = context.estimator_name is not None, None
+        literal, estimation = context.estimator_name is not None, None
         if context.estimator is not None and context.motion.kind == "learned":
-            estimation = Estimation(context.estimator.unrefined(), self._literal)
+            estimation = Estimation(context.estimator.unrefined(), literal)
         usual = _TOLERANCE_UNREFINED if self.parts.motion == "estimated" else _TOLERANCE
         tolerance = usual if settings.tolerance is None else settings.tolerance
         self.stages = Stages(estimation, context.prior, tolerance)
@@ -148,9 +147,7 @@ class Solver:
         if parts.motion != "estimated":
             iterations = min(self._settings.iterations, ROUND)
             return self.stages.minimise(level, parts, earlier, iterations)
-        rounds = _LATER_ROUNDS if self.stages.estimates else _FIRST_ROUNDS
-        rounds = min(_LITERAL_ROUNDS if self._literal else rounds, self._settings.iterations)
-        return self.stages.alternate(level, parts, earlier, rounds)
+        return self.stages.alternate(level, parts, earlier, self._settings.iterations)
 
     def _level(self, grid: Grid) -> Level:
         if self._latest is None or self._latest.grid != grid:

@@ -7,6 +7,7 @@ from learned_motion.core.motion import voxel_sizes
 from learned_motion.core.progress import track
 from learned_motion.objectives.descent import Reason, descend
 from learned_motion.objectives.priors import Prior
+from learned_motion.solvers.variational.alternation import Alternation
 from learned_motion.solvers.variational.estimation import Estimation
 from learned_motion.solvers.variational.lbfgs import LBFGS
 from learned_motion.solvers.variational.level import Level
@@ -20,7 +21,7 @@ ROUND = 50
 PATIENCE = 10
 _PROPOSALS = 2
 # The image's iterations after each of an estimator's answers.
-_IMAGE_ITERATIONS = 3
+_IMAGE_ITERATIONS = 4
 
 
 @dataclass
@@ -82,21 +83,21 @@ class Stages:
     def alternate(
         self, level: Level, parts: Parts, earlier: Solution | None, rounds: int
     ) -> Solution:
-        """Let the estimator move the template, and fit the template to that motion, in turns."""
+        """Let the estimator and the template take turns, for at most so many rounds."""
         assert self._estimation is not None
         model, variables = self._begin(level, parts, earlier)
         descent = self._descent(model, variables) if variables else None
-        change = None
-        for index in track(range(rounds), _label(level)):
-            change = self._estimation.advance(
-                Solution(model, variables), change, index < rounds - 1
-            )
+        alternation = Alternation(self._estimation, model, first=not self.estimates)
+        for step in track(alternation.steps()[:rounds], _label(level)):
+            step(Solution(model, variables))
             self.estimates += 1
             _move_attenuation(model, variables)
             if descent is not None:
                 descent.refresh()
                 self._iterate(descent, _IMAGE_ITERATIONS)
                 variables = descent.variables
+            if alternation.settled:
+                break
         return Solution(model, variables)
 
     def _begin(self, level: Level, parts: Parts, earlier: Solution | None) -> Solution:

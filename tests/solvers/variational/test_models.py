@@ -6,12 +6,15 @@ import numpy as np
 import pytest
 import torch
 
+from learned_motion.acquisitions.parallel.geometry import ParallelGeometry
 from learned_motion.api.reconstruction import reconstruct
 from learned_motion.core.grid import Grid
+from learned_motion.core.study import Gate, Study
 from learned_motion.deform.fields import jacobian_determinant, warp
 from learned_motion.experiments.metrics import folded_voxels, nrmse, psnr, ssim
-from learned_motion.experiments.papers.scans import HEART, MASS_HEART
+from learned_motion.experiments.papers.scans import HEART, MASS_HEART, STARS
 from learned_motion.experiments.simulation import simulate
+from learned_motion.operators.projector import make_projector
 
 SHORT = {"motion": "iterative", "iterations": 25, "time_steps": 1}
 
@@ -195,6 +198,28 @@ def test_the_network_alone_moves_the_template(measure, drifting, method):
         assert found.tolist() == pytest.approx([3.0 * sign, -2.0 * sign], abs=0.6)
     assert not result.motion.displacement[1].any()
     assert psnr(result.gates, drifting) > psnr(reconstruct(study, "tv").gates, drifting) + 2
+
+
+def test_the_network_alone_comes_close_to_the_optimised_velocity():
+    scan = STARS.scan(seed=2, size=80)
+    alone, optimised, static = (
+        psnr(reconstruct(scan.study, "lddmm", **options).gates, scan.truth)
+        for options in ({"refine": False}, SHORT, {"motion": "none"})
+    )
+    assert alone > max(optimised - 1, static + 1)
+
+
+def test_wedges_borrow_from_each_other_the_motion_that_they_cannot_see(draw):
+    # Each gate looks along x or along y, and the discs move along both.
+    frames = torch.stack([draw((0.5 * k, 0.5 * k)) - 0.2 for k in range(7)])
+    grid, gates = Grid((32, 32), (2.0, 2.0)), []
+    for index, frame in enumerate(frames[1:], 1):
+        geometry = ParallelGeometry(tuple(index * np.pi / 2 + np.linspace(-0.1, 0.1, 4)), 48, 2.0)
+        gates.append(Gate(make_projector(geometry, grid)(frame), geometry, time=index / 6))
+    study = Study(tuple(gates), grid, "gaussian", template=frames[0])
+    extras = reconstruct(study, "lddmm", refine=False, check=False).extras
+    found = [extras[f"template_field_{axis}"][-1][frames[-1] > 0].mean().item() for axis in "yx"]
+    assert found == pytest.approx([-6, -6], abs=1.5)
 
 
 def test_the_network_alone_registers_a_template_in_3d(draw, measure):
