@@ -47,8 +47,7 @@ class MovingPhantom:
 
     def frames(self, size: int, times: Sequence[float], mass: bool = False) -> Tensor:
         """Return `(time, size, size)` images; with `mass`, compression brightens them."""
-        axis = (torch.arange(size) + 0.5) * 2 / size - 1
-        frames = []
+        axis, frames = _centres(size), []
         for time in times:
             splines = _splines(self._origins(time))
             y, x = (torch.from_numpy(spline(axis, axis)).float() for spline in splines)
@@ -58,29 +57,41 @@ class MovingPhantom:
                 frames[-1] *= torch.from_numpy(a * d - b * c)
         return torch.stack(frames)
 
-    def _origins(self, time: float) -> Tensor:
-        """Follow the lattice back to time 0 by the midpoint rule."""
-        position = lattice()
-        steps = math.ceil(_STEPS_PER_UNIT_TIME * time)
+    def fields(self, size: int, times: Sequence[float]) -> Tensor:
+        """Return the fields, in pixels, that pull the image at the first time to each."""
+        axis, fields = _centres(size), []
+        for time in times:
+            splines = _splines(self._origins(time, times[0]) - lattice())
+            fields.append(np.stack([spline(axis, axis) for spline in splines]))
+        return torch.from_numpy(np.stack(fields)).float() * size / 2
+
+    def _origins(self, time: float, start: float = 0.0) -> Tensor:
+        """Follow the lattice back to the time `start` by the midpoint rule."""
+        position, span = lattice(), time - start
+        steps = math.ceil(_STEPS_PER_UNIT_TIME * abs(span))
         for index in reversed(range(steps)):
-            turn = (index + 0.5) / steps * time
-            step = (math.cos(turn) * self.first + math.sin(turn) * self.second) * time / steps
+            turn = start + (index + 0.5) / steps * span
+            step = (math.cos(turn) * self.first + math.sin(turn) * self.second) * span / steps
             position = position - _evaluate(step, position - _evaluate(step, position) / 2)
         return position
 
 
-def stars(seed: int = 0) -> MovingPhantom:
-    """Six stars that drift and bend."""
+def stars(seed: int = 0, mean: float | None = None) -> MovingPhantom:
+    """Six stars that drift and bend. Given the image's `mean`, all are white, and sized to it."""
     rng = np.random.default_rng([seed, 1])
     centres = [(y, x) for y in (-0.36, 0.36) for x in (-0.54, 0.0, 0.54)]
     centres = (centres + rng.uniform(-0.04, 0.04, (6, 2))).tolist()
     arms, turns = rng.integers(4, 7, 6).tolist(), rng.uniform(0, 2 * math.pi, 6).tolist()
     values = rng.permutation([1.0, 1.0, 0.9, 0.8, 0.7, 0.6]).tolist()
+    radius, reach = 0.19, 0.055
+    if mean is not None:
+        scale = math.sqrt(4 * mean / (6 * math.pi * (radius**2 + reach**2 / 2)))
+        radius, reach, values = scale * radius, scale * reach, [1.0] * 6
 
     def draw(y: Tensor, x: Tensor, time: float) -> Tensor:
         image = torch.zeros_like(y)
         for (cy, cx), count, turn, value in zip(centres, arms, turns, values, strict=True):
-            outline = 0.19 + 0.055 * torch.cos(count * torch.atan2(y - cy, x - cx) + turn)
+            outline = radius + reach * torch.cos(count * torch.atan2(y - cy, x - cx) + turn)
             image[torch.hypot(y - cy, x - cx) < outline] = value
         return image
 
@@ -167,6 +178,10 @@ def _push(rng: np.random.Generator, width: float, size: float) -> Tensor:
     angle = rng.uniform(0, 2 * math.pi)
     direction = torch.tensor([math.sin(angle), math.cos(angle)]).view(2, 1, 1)
     return size * direction * torch.exp(-(lattice() - centre).square().sum(0) / (2 * width**2))
+
+
+def _centres(size: int) -> Tensor:
+    return (torch.arange(size) + 0.5) * 2 / size - 1
 
 
 def _splines(values: Tensor) -> list[RectBivariateSpline]:

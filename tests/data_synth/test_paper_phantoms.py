@@ -1,7 +1,9 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 
 from data_synth import paper_phantoms
 
@@ -18,6 +20,21 @@ def test_compression_brightens_smoothly_with_no_grid():
     density = flat.frames(256, [1], mass=True)[0, 32:-32, 32:-32]
     assert density.std() > 0.05
     assert max(density.diff(2, axis).abs().max() for axis in (0, 1)) < 0.02
+
+
+def test_the_true_fields_pull_the_first_frame_to_the_others():
+    phantom = replace(paper_phantoms.heart(), draw=lambda y, x, time: torch.sin(4 * y + 3 * x))
+    frames, fields = phantom.frames(64, [0.25, 1]), phantom.fields(64, [0.25, 1])
+    pulled = ndimage.map_coordinates(frames[0], np.indices((64, 64)) + fields[1].numpy())
+    assert not fields[0].any()
+    assert (frames[1] - frames[0]).abs().max() > 0.5
+    assert np.abs(pulled - frames[1].numpy())[8:-8, 8:-8].max() < 0.01
+
+
+def test_white_stars_have_the_mean_that_is_asked_for():
+    image = paper_phantoms.stars(mean=0.11).frames(256, [0])
+    assert image.unique().tolist() == [0, 1]
+    assert image.mean().item() == pytest.approx(0.11, rel=0.01)
 
 
 def test_a_seed_repeats_a_phantom():

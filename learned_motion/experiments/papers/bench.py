@@ -117,14 +117,14 @@ class Bench:
         seconds, gates, objective = map(values.pop, ("seconds", "gates", "objective"))
         return Run(gates, values, objective.tolist(), scan.truth, float(seconds))
 
-    def best_tv(self, scan: Scan) -> Run:
-        """Return gate-by-gate total variation at the weight that is best against the truth."""
+    def best_tv(self, scan: Scan, method: str = "tv", **options: Any) -> Run:
+        """Run a method with the weight of total variation that is best against the truth."""
 
         def attempt(weight: float) -> Run:
-            return self.run(scan, "tv", motion="none", prior_weight=weight)
+            return self.run(scan, method, prior_weight=weight, **options)
 
         best, weight = attempt(1.0), 1.0
-        for factor in (1 / _TV_FACTOR, _TV_FACTOR):
+        for factor in (_TV_FACTOR, 1 / _TV_FACTOR):
             for _ in range(0 if self.quick else _MOST_TV_TRIALS):
                 if (trial := attempt(weight * factor)).psnr <= best.psnr:
                     break

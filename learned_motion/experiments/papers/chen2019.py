@@ -4,8 +4,13 @@ from dataclasses import replace
 from functools import partial
 
 from learned_motion.experiments.papers.bench import PSNR, SECONDS, SSIM, Bench, Outcome, Paper
-from learned_motion.experiments.papers.gap import explain_gap, softened
-from learned_motion.experiments.papers.scans import HEART, SPREAD_HEART, STARS, Protocol
+from learned_motion.experiments.papers.gap import (
+    by_noise,
+    explain_gap,
+    star_variants,
+    white_and_soft,
+)
+from learned_motion.experiments.papers.scans import HEART, SPARSE_HEART, STARS, Protocol
 
 # Tables 1 and 2, by the data's SNR: PSNR and SSIM of the joint model, then of static TV.
 _STARS = {
@@ -43,8 +48,8 @@ _STATIC_HEART = {PSNR: (14.09, 19.09, 18.96, 14.01), SSIM: (0.5641, 0.7310, 0.74
 _USUAL_MU2 = 10**-6.5
 
 
-def _stars(snr_db: float, bench: Bench) -> Outcome:
-    scan = bench.scan(replace(STARS, snr_db=snr_db))
+def _stars(snr_db: float, bench: Bench, protocol: Protocol = STARS) -> Outcome:
+    scan = bench.scan(replace(protocol, snr_db=snr_db))
     outcome = Outcome(
         f"Six stars, 12 views a gate, SNR {snr_db} dB", pictures={"truth": scan.truth}
     )
@@ -55,9 +60,9 @@ def _stars(snr_db: float, bench: Bench) -> Outcome:
     return outcome
 
 
-def _heart(bench: Bench) -> Outcome:
-    scan = bench.scan(HEART)
-    outcome = Outcome("Heart, 5 views a gate, SNR 14.9 dB", pictures={"truth": scan.truth})
+def _heart(views: int, protocol: Protocol, bench: Bench) -> Outcome:
+    scan = bench.scan(protocol)
+    outcome = Outcome(f"Heart, {views} views a gate, SNR 14.9 dB", pictures={"truth": scan.truth})
     outcome.add("lddmm", bench.run(scan, "lddmm"), {SECONDS: [3 * 60]})
     for (mu1, mu2, sigma), (psnr, ssim) in _HEART.items():
         weights = {"prior_weight": mu1 / 0.01, "motion_weight": mu2 / _USUAL_MU2}
@@ -67,19 +72,20 @@ def _heart(bench: Bench) -> Outcome:
     return outcome
 
 
+def _soft_stars(bench: Bench) -> Outcome:
+    outcomes = {snr_db: _stars(snr_db, bench, white_and_soft(STARS)) for snr_db in _STARS}
+    return by_noise("White stars with soft edges, 12 views a gate", outcomes)
+
+
 def _stars_gap(bench: Bench) -> Outcome:
-    variants = {"data from the image's own pixels": replace(STARS, same_grid=True)}
     paper = {PSNR: _STARS[14.67][0], SSIM: _STARS[14.67][1]}
-    return explain_gap("Six stars", STARS, "lddmm", paper, variants | softened(STARS, 2, 4), bench)
+    return explain_gap("Six stars", STARS, "lddmm", paper, star_variants(STARS), bench)
 
 
 def _heart_gap(bench: Bench) -> Outcome:
-    variants = {
-        "data from the image's own pixels": replace(HEART, same_grid=True),
-        "20 different views": SPREAD_HEART,
-    }
     paper = dict(zip((PSNR, SSIM), _HEART[0.01, 1e-7, 0.5], strict=True))
-    return explain_gap("Heart", HEART, "lddmm", paper, variants | softened(HEART, 1, 2), bench)
+    variants = {"20 views a gate": HEART}
+    return explain_gap("Heart, 5 views a gate", SPARSE_HEART, "lddmm", paper, variants, bench)
 
 
 def _baselines(name: str, protocol: Protocol, bench: Bench) -> Outcome:
@@ -96,14 +102,17 @@ PAPER = Paper(
     "imaging",
     "Runs named after a method use its defaults, but tv has the weight that is best against the "
     "truth. In the sweep, mu1 = 0.01 stands for prior_weight=1, and the geometric mean of the two "
-    "values of mu2 for motion_weight=1. The others keep their ratios to those.",
+    "values of mu2 for motion_weight=1. The others keep their ratios to those. The paper's "
+    "20 views of the heart are read as each gate's; heart_five_views reads them as all gates'.",
     {
         "stars": partial(_stars, 14.67),
         "stars_noisy": partial(_stars, 7.7),
         "stars_noisiest": partial(_stars, 4.71),
         "stars_baselines": partial(_baselines, "Six stars at SNR 14.67 dB", STARS),
         "stars_gap": _stars_gap,
-        "heart": _heart,
+        "stars_soft": _soft_stars,
+        "heart": partial(_heart, 20, HEART),
+        "heart_five_views": partial(_heart, 5, SPARSE_HEART),
         "heart_baselines": partial(_baselines, "Heart", HEART),
         "heart_gap": _heart_gap,
     },

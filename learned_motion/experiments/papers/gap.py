@@ -7,9 +7,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from learned_motion.experiments.papers.bench import Bench, Outcome, Published, Row, Run
-from learned_motion.experiments.papers.scans import Protocol
+from learned_motion.experiments.papers.scans import WHITE_STARS, Protocol
 
 _EDGE_PIXELS = 2
+_SOFT_PIXELS = 2
 
 
 def explain_gap(
@@ -20,10 +21,9 @@ def explain_gap(
     variants: Mapping[str, Protocol],
     bench: Bench,
 ) -> Outcome:
-    """Run a method with its defaults on a scan, on the same with nothing moving, and on variants.
+    """Run a method with its defaults on a scan, on the same with the true motion, and on variants.
 
-    The still phantom is reconstructed as one image from all gates, so no error of the motion is
-    in its figures. It also lacks the new directions from which a moving phantom is seen.
+    The true motion, with the best weight, shows the most that the model can make of this phantom.
     """
     scan = bench.scan(protocol)
     outcome = Outcome(f"{title}: what the gap to the paper is made of")
@@ -31,15 +31,36 @@ def explain_gap(
     run = bench.run(scan, method)
     outcome.add("as scanned", run, paper)
     outcome.rows.append(Row("as scanned", "squared error at edges (%)", [_share_at_edges(run)]))
-    still = bench.run(bench.scan(replace(protocol, still=True)), method, motion="none")
-    outcome.add("nothing moves, and that is known", still, paper)
+    known = bench.scan(replace(protocol, true_motion=True))
+    best = bench.best_tv(known, method, motion="given", check=False)
+    outcome.add("the true motion and the best weight", best, paper)
     for name, variant in variants.items():
         outcome.add(name, bench.run(bench.scan(variant), method), paper)
     return outcome
 
 
-def softened(protocol: Protocol, *pixels: float) -> dict[str, Protocol]:
-    return {f"edges blurred by {size:g} px": replace(protocol, blur=size) for size in pixels}
+def white_and_soft(stars: Protocol) -> Protocol:
+    """Return the scan of stars that have the paper's mass and contrast, and soft edges."""
+    return replace(stars, phantom=WHITE_STARS, blur=_SOFT_PIXELS)
+
+
+def star_variants(stars: Protocol) -> dict[str, Protocol]:
+    return {
+        "white stars of the paper's mass": replace(stars, phantom=WHITE_STARS),
+        f"and edges blurred by {_SOFT_PIXELS} px": white_and_soft(stars),
+    }
+
+
+def by_noise(title: str, outcomes: Mapping[float | None, Outcome]) -> Outcome:
+    """Join the outcomes of one phantom at several SNRs."""
+    joined = Outcome(title)
+    for snr_db, outcome in outcomes.items():
+        label = "no noise" if snr_db is None else f"SNR {snr_db} dB"
+        joined.rows += [row._replace(run=f"{row.run}, {label}") for row in outcome.rows]
+        joined.curves |= {f"{run}, {label}": curve for run, curve in outcome.curves.items()}
+        for run, series in outcome.pictures.items():
+            joined.pictures[run if run == "truth" else f"{run}, {label}"] = series
+    return joined
 
 
 def _share_at_edges(run: Run) -> float:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -41,9 +41,8 @@ class Protocol:
         snr_db: the variance of the clean data over that of the Gaussian noise; None for no noise.
         mass: whether the motion keeps mass, not intensity.
         template: whether the image at time 0 is known.
-        still: whether the phantom stays as it is at time 0.
         blur: the deviation, in pixels at `size`, of a Gaussian that softens the phantom itself.
-        same_grid: whether the data are projected from the image's own pixels, which flatters.
+        true_motion: whether each gate comes with its true field, for `motion=given`.
     """
 
     phantom: _Phantom
@@ -56,9 +55,8 @@ class Protocol:
     snr_db: float | None
     mass: bool = False
     template: bool = False
-    still: bool = False
     blur: float = 0.0
-    same_grid: bool = False
+    true_motion: bool = False
 
     def scan(self, seed: int = 0, size: int | None = None) -> Scan:
         """Project from a grid twice as fine as the image's. A smaller `size` shrinks all alike."""
@@ -66,10 +64,8 @@ class Protocol:
         rng = np.random.default_rng([seed, 0])
         times = [(gate + 1) / self.gates for gate in range(self.gates)]
         fine = _frames(self.phantom, seed, 2 * size, (0.0, *times), self.mass)
-        fine = fine[:1].expand_as(fine) if self.still else fine
         fine = gaussian_blur(fine, [2 * self.blur * size / self.size] * 2)
         frames = functional.avg_pool2d(fine, 2)
-        fine = frames if self.same_grid else fine
         grid = Grid((size, size), (self.width / size,) * 2)
         bins = round(self.bins * size / self.size)
         geometries = [
@@ -85,6 +81,9 @@ class Protocol:
         if self.snr_db is not None:
             data += rng.normal(0, data.std() * 10 ** (-self.snr_db / 20), data.shape)
         gates = tuple(Gate(data[k], geometries[k], time=times[k]) for k in range(self.gates))
+        if self.true_motion:
+            fields = self.phantom(seed).fields(size, times) * self.width / size
+            gates = tuple(replace(gate, motion=fields[k]) for k, gate in enumerate(gates))
         template = frames[0] if self.template else None
         return Scan(Study(gates, grid, "gaussian", template=template), frames[1:])
 
@@ -107,10 +106,13 @@ def _wedge(gate: int, rng: np.random.Generator) -> NDArray[np.float64]:
 
 STARS = Protocol(paper_phantoms.stars, 438, 32, 620, 48, 5, _even(12, math.pi / 36), 14.67)
 MASS_STARS = replace(STARS, angles=_even(6, math.pi / 36), snr_db=None, mass=True)
-# The papers shift the heart's five views by pi / 5, which gives every gate the same lines.
-HEART = Protocol(paper_phantoms.heart, 120, 9, 170, 12.8, 4, _even(5, math.pi / 5), 14.9)
-SPREAD_HEART = replace(HEART, angles=_even(5, math.pi / 20))
-MASS_HEART = replace(HEART, snr_db=13.0, mass=True)
+# Chen's table of masses says how much of the square his stars cover.
+WHITE_STARS = partial(paper_phantoms.stars, mean=111.75 / 32**2)
+# A gate's views "totally" number 20 in Chen et al., and five in Chen's later paper, which means
+# each gate's by that word. Either way their shift by pi / 5 gives every gate the same lines.
+HEART = Protocol(paper_phantoms.heart, 120, 9, 170, 12.8, 4, _even(20, math.pi / 5), 14.9)
+SPARSE_HEART = replace(HEART, angles=_even(5, math.pi / 5))
+MASS_HEART = replace(SPARSE_HEART, snr_db=13.0, mass=True)
 TRIANGLES = Protocol(
     paper_phantoms.triangles, 256, 32, 362, 32 * math.sqrt(2), 1, _even(100), 15.6, template=True
 )

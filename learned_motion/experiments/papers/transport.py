@@ -6,7 +6,12 @@ from functools import partial
 from torch import Tensor
 
 from learned_motion.experiments.papers.bench import NRMSE, PSNR, SSIM, Bench, Outcome, Paper, Row
-from learned_motion.experiments.papers.gap import explain_gap, softened
+from learned_motion.experiments.papers.gap import (
+    by_noise,
+    explain_gap,
+    star_variants,
+    white_and_soft,
+)
 from learned_motion.experiments.papers.scans import MASS_HEART, MASS_STARS, Scan
 
 _Table = tuple[tuple[float, ...], tuple[float, ...], tuple[float, ...]]
@@ -140,8 +145,16 @@ def _stars(bench: Bench) -> Outcome:
 
 def _stars_gap(bench: Bench) -> Outcome:
     protocol, paper = replace(MASS_STARS, snr_db=14.6), _named(_STARS[14.6][0])
-    variants = softened(protocol, 2, 4)
+    variants = star_variants(protocol)
     return explain_gap("Six stars at SNR 14.6 dB", protocol, "transport", paper, variants, bench)
+
+
+def _soft_stars(bench: Bench) -> Outcome:
+    outcomes = {}
+    for snr_db, tables in _STARS.items():
+        scan = bench.scan(replace(white_and_soft(MASS_STARS), snr_db=snr_db))
+        outcomes[snr_db] = _against_tv("", scan, bench, *tables)
+    return by_noise("White stars with soft edges, 6 views a gate", outcomes)
 
 
 def _heart(bench: Bench) -> Outcome:
@@ -166,6 +179,7 @@ PAPER = Paper(
         "stars_noisy": partial(_noisy_stars, 7.69),
         "stars_noisiest": partial(_noisy_stars, 5.53),
         "stars_gap": _stars_gap,
+        "stars_soft": _soft_stars,
         "heart": _heart,
     },
 )

@@ -12,7 +12,7 @@ from learned_motion.core.grid import Grid
 from learned_motion.core.study import Gate, Study
 from learned_motion.deform.fields import jacobian_determinant, warp
 from learned_motion.experiments.metrics import folded_voxels, nrmse, psnr, ssim
-from learned_motion.experiments.papers.scans import HEART, MASS_HEART, STARS
+from learned_motion.experiments.papers.scans import MASS_HEART, SPARSE_HEART, STARS
 from learned_motion.experiments.simulation import simulate
 from learned_motion.operators.projector import make_projector
 
@@ -230,7 +230,7 @@ def test_the_network_alone_registers_a_template_in_3d(draw, measure):
 
 
 def test_a_narrow_kernel_still_follows_a_large_contraction():
-    scan = HEART.scan(size=48)
+    scan = SPARSE_HEART.scan(size=48)
     usual, narrow, static = (
         psnr(reconstruct(scan.study, "lddmm", **SHORT | options).gates, scan.truth)
         for options in ({}, {"kernel_mm": 0.3}, {"motion": "none"})
