@@ -6,9 +6,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from learned_motion.deform.smoothing import resize
+from learned_motion.deform.fields import exponential, warp
+from learned_motion.deform.smoothing import gaussian_blur, resize, resize_field
 
 _MOST_HALVINGS = 6
+# Voxels per pixel in each pass of `coarse_to_fine`.
+_PASSES = (2, 2, 1, 1)
+# The blur, in voxels, that keeps the passes from piling up their noise.
+_BETWEEN_PASSES = {2: 5.0, 3: 2.5}
 
 
 def unit_scaled(images: Tensor) -> Tensor:
@@ -40,6 +45,22 @@ class OnePassNetwork(nn.Module):
     def forward(self, moving: Tensor, fixed: Tensor) -> Tensor:
         """Return the stationary velocity, in voxels, whose exponential pulls moving onto fixed."""
         return self.outputs(moving, fixed)[:, : self.ndim]
+
+    def coarse_to_fine(self, moving: Tensor, fixed: Tensor) -> Tensor:
+        """Return the same velocity from several passes, each on what the others have left.
+
+        One pass mistakes a pattern for its neighbour, and finds some motion between equal images.
+        So the first passes see halved images, and each averages over both directions.
+        """
+        shape = moving.shape[2:]
+        velocity = moving.new_zeros(len(moving), self.ndim, *shape)
+        for factor in _PASSES:
+            pixels = [math.ceil(size / factor) for size in shape]
+            first = resize(warp(moving, exponential(velocity / 2)), pixels)
+            second = resize(warp(fixed, exponential(-velocity / 2)), pixels)
+            step = resize_field((self(first, second) - self(second, first)) / 2, shape)
+            velocity = gaussian_blur(velocity, [_BETWEEN_PASSES[self.ndim]] * self.ndim) + step
+        return velocity
 
     def outputs(self, moving: Tensor, fixed: Tensor) -> Tensor:
         """Return all the U-Net's channels on the images' own voxels, the velocity first."""

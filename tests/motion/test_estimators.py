@@ -7,6 +7,7 @@ from learned_motion.deform.fields import jacobian_determinant
 from learned_motion.motion.estimators.alignment import Alignment
 from learned_motion.motion.estimators.registering import make_estimator
 from learned_motion.motion.settings import MotionSettings
+from learned_motion.networks.monai_backbone import MonaiNetwork
 
 
 def estimator_for(scene, network=None, **options):
@@ -24,6 +25,16 @@ def register(scene, moving, fixed, **options):
 def test_a_known_motion_is_found_in_noise(scene, options):
     field = register(scene, scene.seen(0, counts=30), scene.seen(3, counts=30), **options)
     assert scene.error(field, 3) < 0.25 * scene.error(0 * field, 3)
+
+
+def test_a_plain_u_net_finds_no_motion_between_equal_images_whatever_its_bias(scene):
+    network = MonaiNetwork(len(scene.shape), channels=(4, 4), final_channels=(4, 4))
+    with torch.no_grad():
+        for parameter in network.parameters():
+            parameter += 0.1
+    image = scene.seen(0, counts=30)
+    assert network(image[None, None], image[None, None]).abs().max() > 0.1
+    assert register(scene, image, image, network=network, refine=False).abs().max() < 1e-4
 
 
 def test_the_unit_of_intensity_does_not_matter(scene):

@@ -15,6 +15,7 @@ from learned_motion.motion.estimators._frame import Frame
 from learned_motion.motion.estimators._prior import Anchor, VelocityPrior
 from learned_motion.motion.estimators.aligner import Aligner, Series
 from learned_motion.motion.estimators.alignment import Alignment
+from learned_motion.networks.one_pass import OnePassNetwork
 from learned_motion.networks.series import SeriesNetwork
 from learned_motion.networks.series_evidence import enlarge
 
@@ -47,8 +48,10 @@ class PairAligner(Aligner):
         return Alignment(frame, start.velocity + steps - steps[reference])
 
     def _predict(self, frame: Frame, moving: Tensor, fixed: Tensor) -> Tensor:
+        network = self.network
+        register = network.coarse_to_fine if isinstance(network, OnePassNetwork) else network
         with torch.inference_mode():
-            velocity = self.network(moving.unsqueeze(1), fixed.expand_as(moving).unsqueeze(1))
+            velocity = register(moving.unsqueeze(1), fixed.expand_as(moving).unsqueeze(1))
             velocity = resize(velocity, frame.cells)
         return _finite(velocity) * as_vector(frame.spacing, velocity)
 
