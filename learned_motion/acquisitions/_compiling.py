@@ -36,3 +36,10 @@ def subroutine(function: Function) -> Function:
     compiled = lean_kernel(function)
     cast(Any, compiled).targetoptions.update(no_cpython_wrapper=True)
     return compiled
+
+
+def inlined(function: Function) -> Function:
+    """Compile a subroutine into its callers, where passing it arrays would cost more than it."""
+    compiled = subroutine(function)
+    cast(Any, compiled).targetoptions.update(forceinline=True)
+    return compiled

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -104,6 +105,19 @@ def assert_matches_torch(geometry, grid, views=None):
     image, sinogram = torch.rand(grid.shape), torch.rand(compiled.range_shape)
     torch.testing.assert_close(compiled(image), plain(image), rtol=1e-4, atol=1e-3)
     torch.testing.assert_close(compiled.H(sinogram), plain.H(sinogram), rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize(("planes", "middle"), [(159, 0.0), (20, 90.0), (200, -40.0)])
+def test_long_segments_match_torch_wherever_the_image_ends(planes, middle):
+    """The segments fill bundles of every width, and their lines leave a short image."""
+    segments = tuple(
+        Segment(21 * k - 10, 21 * k + 10, 179 - 42 * abs(k) if k else 159) for k in range(-4, 5)
+    )
+    geometry = CylindricalGeometry(Scanner(80, 64, 150.0, 4.0), segments, 4, 15)
+    grid = geometry.centred_grid((planes, 40, 40), (2.0, 6.0, 6.0))
+    assert_matches_torch(
+        geometry, replace(grid, origin=(grid.origin[0] + middle, *grid.origin[1:]))
+    )
 
 
 def test_torch_projector_matches_the_compiled_one(scan, monkeypatch):

@@ -3,8 +3,9 @@
 import math
 from typing import NamedTuple
 
-from learned_motion.acquisitions._compiling import subroutine
+from learned_motion.acquisitions._compiling import inlined
 from learned_motion.acquisitions.fan._vectors import (
+    WIDE_REGISTERS,
     fused,
     larger,
     minus,
@@ -15,8 +16,10 @@ from learned_motion.acquisitions.fan._vectors import (
 from learned_motion.acquisitions.rays import Array
 from learned_motion.core.simd import lanes, load, store, zeros
 
-# The last lane of a bundle holds no plane: it is the upper neighbour of the one before.
+# A bundle is 1, 2 or 4 times `LANES` wide, and at most what the registers hold twice over. Its last
+# lane holds no plane: it is the upper neighbour of the one before.
 LANES = 32
+WIDEST = 4 * LANES if WIDE_REGISTERS else LANES
 
 # Rays that are read or written together, since one cache line of a sinogram holds them all.
 TILE = 16
@@ -32,22 +35,27 @@ class Bundles(NamedTuple):
     Attributes:
         heights: for each bundle, the image plane at the middle of its first line.
         rises: for each bundle, the image planes that its lines climb from end to end.
-        slots: for each sinogram plane, `bundle * LANES + lane`.
+        starts: the slot of each bundle's first lane, and lastly the number of slots.
+        slots, owners: for each sinogram plane, its slot and its bundle.
         spacing: the distance between image planes in mm.
         depth: the image planes, rounded up to whole vectors.
+        margin: how far lines leave the image in z, or else the width of a bundle.
     """
 
     heights: Array
     rises: Array
+    starts: Array
     slots: Array
+    owners: Array
     spacing: float
     depth: int
+    margin: int
 
 
 class Scratch(NamedTuple):
     """One thread's working memory.
 
-    Each step of a sheet has `LANES` spare numbers before and after it, where lines that leave the
+    Each step of a sheet has a margin of spare numbers on each side, where lines that leave the
     image read zeros or write in vain. `sums` has a row of slots for each ray of a tile, and only
     bundles that are `wanted` are worked on. `aim` fills `aims`. `tabulate` fills `places`, and two
     rows of `taps` for each bundle; the last row counts the steps.
@@ -62,18 +70,18 @@ class Scratch(NamedTuple):
     taps: Array
 
 
-@subroutine
+@inlined
 def aim(bundles: Bundles, extent: tuple[float, ...], scratch: Scratch) -> None:
     """Find each bundle's first position in the sheet, its change and the mm of each step."""
     distance, pace, length = extent
     for bundle in range(len(bundles.rises)):
         slope = bundles.rises[bundle] / length
-        scratch.aims[0, bundle] = bundles.heights[bundle] + slope * distance + LANES
+        scratch.aims[0, bundle] = bundles.heights[bundle] + slope * distance + bundles.margin
         scratch.aims[1, bundle] = slope * pace
         scratch.aims[2, bundle] = abs(pace) * math.sqrt(1 + (slope * bundles.spacing) ** 2)
 
 
-@subroutine
+@inlined
 def tabulate(aims: Array, places: Array, taps: Array, first: int, stride: int) -> None:
     """Tabulate each bundle's places in the sheet and their weights, from step `first` on."""
     steps, zero = load(taps, (len(taps) - 1) * STRETCH, _STEPS), zeros(taps, _STEPS)

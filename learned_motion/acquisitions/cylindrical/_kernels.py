@@ -1,7 +1,7 @@
 """Projection for a cylindrical scanner: the loops over rays that one thread runs."""
 
 from learned_motion.acquisitions._compiling import lean_kernel, subroutine
-from learned_motion.acquisitions.cylindrical._bundles import LANES, TILE, Bundles, Scratch
+from learned_motion.acquisitions.cylindrical._bundles import TILE, Bundles, Scratch
 from learned_motion.acquisitions.cylindrical._sheet_kernels import spread_ray, sum_ray
 from learned_motion.acquisitions.rays import Array, Rays
 from learned_motion.core.simd import prefetch, transpose_block
@@ -95,7 +95,7 @@ def expect_counts(
         for bundle in range(len(wanted)):
             wanted[bundle] = False
         for entry in range(first, last):
-            wanted[slots[planes[entry]] // LANES] |= counts[entry] != 0
+            wanted[bundles.owners[planes[entry]]] |= counts[entry] != 0
         sum_ray(columns, rays, ray, bundles, scratch)
         for entry in range(first, last):
             expected[entry] = factors[entry] * sums[slots[planes[entry]]] + background[entry]

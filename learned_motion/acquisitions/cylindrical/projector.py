@@ -24,6 +24,7 @@ from learned_motion.acquisitions.cylindrical._bundles import (
     LANES,
     STRETCH,
     TILE,
+    WIDEST,
     Bundles,
     Scratch,
 )
@@ -78,11 +79,11 @@ class CylindricalProjector(CompiledProjector[Rays]):
         bundles = len(self._bundles.heights)
         taps = aligned_zeros((2 * bundles + 1, STRETCH), dtype)
         taps[-1] = np.arange(STRETCH)
-        sheet = (STRETCH * (self._bundles.depth + LANES) + LANES,)
+        sheet = (STRETCH * (self._bundles.depth + self._bundles.margin) + WIDEST,)
         return Scratch(
             aligned_zeros(sheet, dtype),
             aligned_zeros(sheet, dtype),
-            aligned_zeros((TILE, bundles * LANES), dtype),
+            aligned_zeros((TILE, self._bundles.starts[-1]), dtype),
             np.ones(bundles, bool),
             np.zeros((3, bundles)),
             aligned_zeros((bundles, STRETCH), np.int32),
@@ -93,7 +94,7 @@ class CylindricalProjector(CompiledProjector[Rays]):
         def work(start: int, stop: int) -> None:
             kernel(self._bundles, self._scratch(dtype), start, stop)
 
-        over_rays(work, self._rays, len(self._bundles.heights))
+        over_rays(work, self._rays, self._bundles.starts[-1] // LANES)
 
     def _scatter(
         self, kernel: Callable[..., None], inputs: tuple[object, ...], dtype: DTypeLike
@@ -106,26 +107,32 @@ class CylindricalProjector(CompiledProjector[Rays]):
             return columns
 
         planes = np.empty((self._axial.planes, *self.domain_shape[1:]), dtype)
-        from_columns(over_rays(work, self._rays, len(self._bundles.heights)), planes)
+        from_columns(over_rays(work, self._rays, self._bundles.starts[-1] // LANES), planes)
         return self._axial.rebin_adjoint(torch.from_numpy(planes))
 
 
 def _bundle(axial: AxialLayout) -> Bundles:
-    heights: list[float] = []
-    rises: list[float] = []
-    slots = []
+    pieces: list[tuple[float, float, int, int]] = []
+    owners, lanes = [], []
     for segment, rise in zip(axial.heights, axial.rises, strict=True):
-        bundle, lane = np.divmod(np.rint(segment - segment[0]).astype(int), LANES - 1)
-        slots.append((len(heights) + bundle) * LANES + lane)
-        heights.extend(segment[0] + (LANES - 1) * np.arange(bundle[-1] + 1))
-        rises.extend([rise] * (bundle[-1] + 1))
+        planes, first = np.rint(segment - segment[0]).astype(int), 0
+        while (left := planes[-1] + 1 - first) > 0:
+            width = min(WIDEST, LANES * (4 if left > 3 * LANES - 2 else 2 if left >= LANES else 1))
+            own = planes[(first <= planes) & (planes < first + width - 1)] - first
+            owners += [len(pieces)] * len(own)
+            lanes += own.tolist()
+            pieces.append((segment[0] + first, float(rise), min(left + 1, width), width))
+            first += width - 1
     # Bundles at similar heights read the same part of the sheet while it is in the cache.
-    order = np.argsort(heights, kind="stable")
-    bundle, lane = np.divmod(np.concatenate(slots), LANES)
+    order = np.argsort([piece[0] for piece in pieces], kind="stable")
+    heights, rises, used, widths = (np.array(each)[order] for each in zip(*pieces, strict=True))
+    owner = np.argsort(order)[owners]
+    starts = np.concatenate([[0], widths.cumsum()])
+    depth = math.ceil(axial.planes / LANES) * LANES
+    beyond = np.maximum(-heights, heights + used - depth) + np.abs(rises) / 2 + 1
+    # An odd number of cache lines for each step spreads the sheet over all of the cache's sets.
+    margin = LANES // 2 * (math.ceil(np.clip(beyond.max(), 0, widths.max()) / (LANES // 2)) | 1)
+    slots = (starts[owner] + lanes).astype(np.uint32)
     return Bundles(
-        np.array(heights)[order],
-        np.array(rises, float)[order],
-        (np.argsort(order)[bundle] * LANES + lane).astype(np.uint32),
-        axial.spacing,
-        math.ceil(axial.planes / LANES) * LANES,
+        heights, rises, starts, slots, owner.astype(np.uint32), axial.spacing, depth, margin
     )
