@@ -10,6 +10,7 @@ from learned_motion.core._autograd import is_tracked, is_transformed
 from learned_motion.core.kernels import in_chunks
 from learned_motion.core.motion import Action
 from learned_motion.deform._determinant import determinants
+from learned_motion.deform._inverse import invert
 from learned_motion.deform.sampling import Padding, pull
 
 _ROWS_PER_THREAD = 2_000
@@ -34,6 +35,12 @@ def inverse(field: Tensor, iterations: int = 60, tolerance: float = 1e-3) -> Ten
     The fixed-point iteration halves its step at each voxel whose error grows, so that it also
     converges where the field stretches by more than a factor of two.
     """
+    if field.ndim == 5 and iterations > 0 and _has_kernels(field):
+        undone = field.new_empty(field.shape)
+        for one, out in zip(field.detach().contiguous().numpy(), undone.numpy(), strict=True):
+            work = partial(invert, one, out, iterations, float(tolerance))
+            in_chunks(work, field.shape[2] * field.shape[3], _ROWS_PER_THREAD)
+        return undone
     guess = -field
     step = torch.ones_like(field[:, :1])
     last_error = torch.full_like(step, math.inf)
@@ -63,7 +70,7 @@ def derivative(values: Tensor, axis: int) -> Tensor:
 
 def jacobian_determinant(field: Tensor) -> Tensor:
     """Return the determinant of `x + field(x)`, shaped `(batch, 1, [z,] y, x)`."""
-    if field.is_cpu and field.dtype == torch.float32 and not is_tracked(field):
+    if _has_kernels(field):
         volume = (1, *field.shape[2:])[-3:]
         values = field.detach().contiguous().view(*field.shape[:2], *volume).numpy()
         out = field.new_empty(len(field), *volume)
@@ -85,3 +92,7 @@ def warp(
     """Deform an image, keeping either its intensities or its mass."""
     pulled = pull(image, field, padding)
     return pulled * jacobian_determinant(field) if action == "mass" else pulled
+
+
+def _has_kernels(field: Tensor) -> bool:
+    return field.is_cpu and field.dtype == torch.float32 and not is_tracked(field)

@@ -48,6 +48,12 @@ def test_a_field_composed_with_its_inverse_is_the_identity(shape):
     assert compose(field, exponential(-velocity)).abs().mean() < 0.02
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_threefold_stretch_is_undone_by_a_third(dtype):
+    points = centred((7, 9, 11))[None].to(dtype)
+    torch.testing.assert_close(inverse(2 * points), -2 / 3 * points, atol=1e-3, rtol=0)
+
+
 @pytest.mark.parametrize("shape", SHAPES)
 def test_composition_pulls_like_two_warps_in_turn(shape):
     ramp = centred(shape).sum(0)[None, None]
