@@ -8,7 +8,7 @@ import torch
 
 from learned_motion.acquisitions.sinograms import counted_bins
 from learned_motion.acquisitions.sinograms.poisson import PoissonGate
-from learned_motion.acquisitions.sinograms.thinning import count_size
+from learned_motion.acquisitions.sinograms.thinning import count_size, thin
 from learned_motion.core.sinogram import LazySinogram
 from learned_motion.core.study import Gate
 from learned_motion.operators.gate_model import GateModel
@@ -151,3 +151,22 @@ def test_a_gate_without_counts(scan):
     back, likelihood = empty.split(0)[0].backproject_ratio(image)
     assert not back.any()
     assert likelihood == pytest.approx(-(empty.sensitivity * image).sum().item() / 2, rel=1e-5)
+
+
+def test_a_long_list_is_thinned_binomially():
+    counts = np.tile(np.array([0, 1, 2, 8, 9, 200], np.uint8), 50_000)
+    kept = thin(counts, 1.0, np.random.default_rng(0)).reshape(-1, 6)
+    assert (kept <= counts[:6]).all()
+    np.testing.assert_allclose(kept.mean(0), counts[:6] / 2, rtol=0.02)
+    np.testing.assert_allclose(kept.var(0), counts[:6] / 4, rtol=0.03)
+
+
+def test_gates_of_one_scanner_each_get_their_own_sensitivity(scans):
+    geometry, grid = scans["parallel"]
+    ones = np.ones(geometry.sinogram_shape(grid), np.float32)
+    gates = [Gate(ones, geometry, duration) for duration in (2.0, 3.0)]
+    gates.append(Gate(ones, geometry, 2.0, multiplicative=5 * ones))
+    parts = [PoissonGate(gate, grid) for gate in gates]
+    unit = GateModel(Gate(ones, geometry), grid).H(torch.from_numpy(ones))
+    for part, factor in zip(parts, (2, 3, 10), strict=True):
+        torch.testing.assert_close(part.sensitivity, factor * unit)

@@ -2,6 +2,7 @@
 
 from functools import partial
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -20,22 +21,33 @@ from learned_motion.core.linear import Views
 _STEPS_PER_THREAD = 1_500_000
 
 
+class _Tables:
+    """The tables of some rays for each precision, which all gates with those rays share."""
+
+    def __init__(self) -> None:
+        self.blocks: dict[Any, Blocks] = {}
+        self.combs: dict[Any, Combs] = {}
+
+
+_tables_in_use: WeakValueDictionary[object, _Tables] = WeakValueDictionary()
+
+
 class PencilProjector(CompiledProjector[Pencils]):
     """Line integrals in mm from `[z,] y, x` to `[z,] view, bin`, one slice at a time."""
 
     def __init__(self, rays: Pencils, shape: tuple[int, ...]) -> None:
         super().__init__(rays, shape)
-        self._blocks: dict[Any, Blocks] = {}
-        self._combs: dict[Any, Combs] = {}
+        key = tuple(each.tobytes() if isinstance(each, np.ndarray) else each for each in rays)
+        self._tables = _tables_in_use.setdefault(key, _Tables())
 
     def only_views(self, views: Views) -> "PencilProjector":
         return PencilProjector(self._rays.only_views(views), self.domain_shape)
 
     def _project(self, values: Tensor) -> Tensor:
         images = as_array(values, self.domain_shape).reshape(-1, *self.domain_shape[-2:])
-        if images.dtype not in self._blocks:
-            self._blocks[images.dtype] = Runs(self._rays).blocks(images.dtype)
-        first, slope, blocks, slots, paces = self._blocks[images.dtype]
+        if images.dtype not in self._tables.blocks:
+            self._tables.blocks[images.dtype] = Runs(self._rays).blocks(images.dtype)
+        first, slope, blocks, slots, paces = self._tables.blocks[images.dtype]
         sheets, sums = _Sheets(self._rays, images.dtype), np.empty_like(first)
         sinograms = np.empty((len(images), len(slots)), images.dtype)
         work = partial(kernels.project, sheets.memory, sums, first, slope, blocks)
@@ -48,9 +60,9 @@ class PencilProjector(CompiledProjector[Pencils]):
     def _back_project(self, values: Tensor) -> Tensor:
         shape = self.domain_shape[-2:]
         sinograms = as_array(values, self.range_shape).reshape(-1, *self._rays.shape)
-        if sinograms.dtype not in self._combs:
-            self._combs[sinograms.dtype] = Runs(self._rays).combs(sinograms.dtype)
-        first, slope, rays, paces, combs, inverse = self._combs[sinograms.dtype]
+        if sinograms.dtype not in self._tables.combs:
+            self._tables.combs[sinograms.dtype] = Runs(self._rays).combs(sinograms.dtype)
+        first, slope, rays, paces, combs, inverse = self._tables.combs[sinograms.dtype]
         images = np.empty((len(sinograms), *shape), sinograms.dtype)
         ramp = np.arange(1, max(shape) + LANES + 1, dtype=images.dtype)
         for image, sinogram in zip(images, sinograms, strict=True):

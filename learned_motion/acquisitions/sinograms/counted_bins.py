@@ -30,8 +30,7 @@ class CountedBins:
     """
 
     def __init__(self, gate: Gate, grid: Grid, views: Views, device: Device) -> None:
-        self.device = device
-        self._views = views
+        self.device, self.views = device, views
         self._projector = make_projector(gate.geometry, grid, views, device)
         *planes, _, self._bins = self._projector.range_shape
         self._depth = math.prod(planes)
@@ -61,7 +60,7 @@ class CountedBins:
     def blocks(self) -> Iterator[tuple[Views, Tensor]]:
         """Yield blocks of views, and the flat index of their listed bins in their sinogram."""
         for block in self._view_blocks():
-            yield self._views[block], self._flat_index(block)
+            yield self.views[block], self._flat_index(block)
 
     def expect(self, image: Tensor, counts: Tensor, factors: Tensor) -> Tensor:
         """Return `factors * projection + background`, valid wherever `counts` is not zero."""
@@ -95,10 +94,10 @@ class CountedBins:
 
     @cached_property
     def _index(self) -> Tensor:
-        return self._flat_index(slice(0, len(self._views)))
+        return self._flat_index(slice(0, len(self.views)))
 
     def _view_blocks(self) -> Iterator[slice]:
-        views = len(self._views)
+        views = len(self.views)
         blocks = min(math.ceil(views * self._depth * self._bins / _BINS_PER_BLOCK), views)
         for block in range(blocks):
             yield slice(views * block // blocks, views * (block + 1) // blocks)

@@ -2,8 +2,10 @@
 
 import copy
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -19,6 +21,9 @@ from learned_motion.core.study import Gate
 from learned_motion.operators.blur import GaussianBlur
 from learned_motion.operators.gate_model import GateModel
 from learned_motion.operators.projector import Device, make_projector
+
+# Without attenuation, the sensitivities of one scanner's gates differ in their duration alone.
+_unattenuated: WeakValueDictionary[object, Tensor] = WeakValueDictionary()
 
 
 class _Response:
@@ -39,9 +44,21 @@ class _Response:
 
     @cached_property
     def sensitivity(self) -> Tensor:
+        if self._mu_map is not None:
+            return self._blur.adjoint(self._summed())
+        gate, bins = self.gate, self._bins
+        scanner = id(gate.geometry), id(gate.multiplicative), bins.views.tobytes()
+        key = *scanner, self.grid, bins.device
+        if (shared := _unattenuated.get(key)) is None:
+            unit = _Response(replace(gate, duration=1.0), self.grid, bins, self._blur, None)
+            shared = _unattenuated[key] = unit._summed()
+        self._shared = shared  # It lives as long as a gate that uses it, and so do those ids.
+        return self._blur.adjoint(shared * gate.duration)
+
+    def _summed(self) -> Tensor:
         summed = torch.zeros(self.grid.shape, device=self._bins.device)
         self._sweep(summed)
-        return self._blur.adjoint(summed)
+        return summed
 
     def _sweep(self, sensitivity: Tensor | None) -> None:
         """Find the listed bins' factors, and add all bins' back projection to `sensitivity`."""

@@ -10,6 +10,8 @@ _FEWEST_BINS = 30
 # Beyond this many steps, float32 cannot tell whether a value lies on one.
 _MOST_STEPS = 20_000
 _NEAR_ONE = 4.0
+_LONG_LIST = 200_000
+_SET_BITS = np.array([byte.bit_count() for byte in range(256)], np.uint8)
 
 
 def count_size(values: Array) -> float | None:
@@ -58,6 +60,17 @@ def thin(values: Array, size: float, random: np.random.Generator) -> Array:
     A value that is no whole number of events is cut into the nearest number of equal pieces.
     """
     if values.dtype == np.uint8 and size == 1:
+        if len(values) > _LONG_LIST:
+            return _tossed(values, random)
         return random.binomial(values, 0.5).astype(np.uint8)
     events = np.clip(np.rint(values / size), 1, 2.0**53).astype(np.int64)
     return (values * (random.binomial(events, 0.5) / events)).astype(np.float32)
+
+
+def _tossed(counts: Array, random: np.random.Generator) -> Array:
+    """Draw the binomial from one random bit for each count, which is ten times as fast."""
+    bits = np.frombuffer(random.bytes(len(counts)), np.uint8)
+    kept: Array = _SET_BITS.take(bits >> (8 - np.minimum(counts, 8)))
+    many = np.flatnonzero(counts > 8)
+    kept[many] = random.binomial(counts[many], 0.5)
+    return kept
