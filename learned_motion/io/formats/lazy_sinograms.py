@@ -15,7 +15,7 @@ from learned_motion.io.paths import reading
 
 Views = NDArray[np.integer[Any]]
 
-_BINS_AT_ONCE = 2**22
+_BINS_AT_ONCE, _BINS_IN_CACHE = 2**22, 2**17
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,20 @@ class MappedSinogram(LazySinogram):
             values *= np.float32(self._scale)
         return values.reshape(*self.shape[:-2], len(views), bins)
 
+    def pieces(self) -> Iterator[NDArray[Any]]:
+        """Yield all values in the order of the file, which is far quicker than by views."""
+        piece = np.empty(_BINS_IN_CACHE, self._stored)
+        with reading(self.path, "a sinogram"), self.path.open("rb") as file:
+            for block in self._blocks:
+                file.seek(block.offset)
+                for left in range(block.planes * math.prod(self.shape[-2:]), 0, -len(piece)):
+                    values = piece[:left]
+                    if file.readinto(values.data) < values.nbytes:
+                        raise ValueError("it ends too early")
+                    yield (
+                        values if self._scale == 1 else np.multiply(values, self._scale, dtype="f")
+                    )
+
 
 class CombinedSinogram(LazySinogram):
     """The sum (`np.add`) or the product (`np.multiply`) of several sinograms."""
@@ -108,6 +122,9 @@ def statistics(sinogram: Sinogram) -> Statistics:
 
 
 def _parts(sinogram: Sinogram) -> Iterator[NDArray[Any]]:
+    if isinstance(sinogram, MappedSinogram):
+        yield from sinogram.pieces()
+        return
     views = sinogram.shape[-2]
     count = min(views, math.ceil(math.prod(sinogram.shape) / _BINS_AT_ONCE))
     for some in np.array_split(np.arange(views), count):
