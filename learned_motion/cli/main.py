@@ -43,6 +43,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def program() -> int:
+    """Run `main` for a process that ends with it."""
+    skip_teardown = startup.quick_exit()
+    status = main()
+    if status == 0:
+        skip_teardown()
+    return status
+
+
 def _dispatch(words: list[str], as_program: bool) -> None:
     if words[:1] == ["help"]:
         words = [*words[1:], "--help"]
@@ -72,6 +81,8 @@ def _run(command: str, arguments: list[str], as_program: bool) -> None:
     counts = [word for word in arguments if word.startswith("threads=")]
     if as_program:
         startup.share_cores()
+        if command != "train":  # Its workers would each keep memory of their own.
+            startup.reuse_memory()
     with ExitStack() as stack:
         with startup.importing() if as_program else nullcontext():
             from learned_motion.cli.terminal import terminal

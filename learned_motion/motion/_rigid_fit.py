@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.linalg import expm
 from torch import Tensor
 
 from learned_motion.core.grid import Grid
@@ -56,8 +55,13 @@ def turn(angles: Matrix, centre: Matrix, shift: Matrix | float = 0.0) -> Matrix:
     ndim = len(centre)
     generator = np.zeros((ndim, ndim))
     generator[np.triu_indices(ndim, 1)] = angles
+    generator = generator - generator.T
+    # Rodrigues' formula; `sinc` takes its angle in half turns.
+    angle = np.linalg.norm(angles) / np.pi
     pose = np.eye(ndim + 1)
-    pose[:-1, :-1] = expm(generator - generator.T)
+    pose[:-1, :-1] += (
+        np.sinc(angle) * generator + np.sinc(angle / 2) ** 2 / 2 * generator @ generator
+    )
     pose[:-1, -1] = centre + shift - pose[:-1, :-1] @ centre
     return pose
 

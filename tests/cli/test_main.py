@@ -118,3 +118,20 @@ def test_the_program_leaves_out_slow_imports_and_lets_threads_sleep(tmp_path):
     command = [sys.executable, "-c", _PROGRAM, tmp_path / "a.nii"]
     done = subprocess.run(command, env=variables | {"KMP_BLOCKTIME": "7"}, capture_output=True)
     assert done.returncode == 0, done.stderr
+
+
+_ENDING = """
+import atexit, sys
+import learned_motion.cli.main as cli
+
+real = cli.main
+cli.main = lambda: atexit.register(print, "tidied") and real()
+sys.exit(cli.program())
+"""
+
+
+@pytest.mark.parametrize(("word", "status"), [("--version", 0), ("unknown", 2)])
+def test_a_quick_exit_keeps_the_status_the_output_and_the_exit_handlers(word, status):
+    buffered = os.environ | {"PYTHONUNBUFFERED": ""}
+    done = subprocess.run([sys.executable, "-c", _ENDING, word], env=buffered, capture_output=True)
+    assert (done.returncode, done.stdout.split()[-1]) == (status, b"tidied")
