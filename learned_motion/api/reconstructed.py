@@ -68,10 +68,10 @@ class Reconstruction(Result):
                 writer.fields(self.motion, field_names(len(self.gates)))
                 if self.from_stir or "interfile" in formats:
                     writer.stir_fields(self.motion, self.durations)
+            writer.beside(write_report, self.report_content(), folder / "report.html")
         if self.breathing is not None:
             save_breathing(self.breathing, folder)
         write_record(folder, "reconstruction", self._record(), self.provenance, formats)
-        write_report(self.report_content(), folder / "report.html")
 
     def report_content(self) -> Content:
         """Return what the report shows."""

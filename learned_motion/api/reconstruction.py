@@ -3,6 +3,7 @@
 import time
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -104,11 +105,9 @@ def reconstruct(
         if loaded is study:  # Events are checked as they are gated.
             notes += validate_study(study, ranks.owns)
             notes += _mu_map_notes(study, settings.reference, ranks)
-        provenance = Provenance.of_run(
-            _config(study, method, settings, context),
-            study.sources if ranks.rank == 0 else (),
-            estimator.weights if estimator else None,
-        )
+        config = _config(study, method, settings, context)
+        used = estimator.weights if estimator else None
+        provenance = ranks.once(partial(Provenance.of_run, config, study.sources, used))
         with torch.inference_mode(False), torch.enable_grad():
             result, study = solve(loaded, method, settings, context)
     release_memory()
@@ -128,8 +127,7 @@ def reconstruct(
 def _mu_map_notes(study: Study, reference: int, ranks: Ranks) -> list[str]:
     """Return the warning about the first mu-map that does not match the counts."""
     for gate in gates_to_check(study, reference):
-        own = mismatch_with_gate(study, gate) if ranks.owns(gate) else None
-        if warning := ranks.share_text(own or "", gate):
+        if warning := ranks.once(partial(mismatch_with_gate, study, gate), gate):
             return [warning]
     return []
 

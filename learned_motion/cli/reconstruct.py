@@ -55,8 +55,9 @@ def run(arguments: list[str]) -> None:
             )
             if ranks.rank > 0:
                 return
-            result = _completed(result, keys, truth)
-            _save(result, keys, formats)
+            with ranks.borrowed_threads():
+                result = _completed(result, keys, truth)
+                _save(result, keys, formats)
     print_summary(keys.out, result.checks, notes=result.notes, scores=result.scores)
 
 

@@ -1,15 +1,19 @@
 """Dividing gates among the processes that `torchrun` starts."""
 
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
+from itertools import chain
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, distributed
 
-from learned_motion.core.errors import SolverError
+from learned_motion.core.errors import LearnedMotionError, SolverError
+
+Outcome = TypeVar("Outcome")
 
 _DIVIDING = ContextVar("dividing", default=False)
 
@@ -18,7 +22,7 @@ _DIVIDING = ContextVar("dividing", default=False)
 class Ranks:
     """This process's place in the job. The default is a process on its own.
 
-    Every rank must call `sum` and `share` in the same order.
+    Every rank must call `sum`, `share` and `once` in the same order.
     """
 
     rank: int = 0
@@ -41,9 +45,16 @@ class Ranks:
         The sum is taken in double precision, so that the rounded result hardly ever depends on
         how the gates were divided. Registration would amplify such differences.
         """
-        total = torch.zeros(like.shape, dtype=torch.float64)
-        for term in terms:
-            total += term.cpu()
+        remaining = iter(terms)
+        total = next(remaining, like.new_zeros(()).expand_as(like))
+        second = next(remaining, None)
+        if second is None and self.size == 1:
+            return total.to(like, copy=True).contiguous()
+        total = total.cpu().to(torch.float64, copy=True).contiguous()
+        sums = total.numpy()
+        for term in chain(() if second is None else (second,), remaining):
+            # numpy converts in pieces that stay in the cache, where torch makes a whole copy.
+            sums += term.cpu().numpy()
         if self.size > 1:
             with self._communicating():
                 distributed.all_reduce(total)
@@ -51,6 +62,8 @@ class Ranks:
 
     def sum_number(self, number: float) -> float:
         """Add up one number from each rank."""
+        if self.size == 1:
+            return float(number)
         term = torch.tensor(number, dtype=torch.float64)
         return float(self.sum([term], term))
 
@@ -63,11 +76,42 @@ class Ranks:
             distributed.broadcast(shared, gate % self.size)
         return shared.to(values.device)
 
-    def share_text(self, text: str, gate: int) -> str:
-        """Return, on every rank, the `text` of the rank that owns `gate`."""
-        encoded = text.encode(errors="replace") if self.owns(gate) else b""
-        padded = encoded.ljust(round(self.sum_number(len(encoded))))
-        return bytes(self.share(torch.tensor([0, *padded]), gate)[1:].tolist()).decode()
+    def once(self, work: Callable[[], Outcome], gate: int = 0, borrow: bool = True) -> Outcome:
+        """Let the rank that owns `gate` do some work, and return the outcome on every rank.
+
+        With `borrow` it takes the threads of the ranks that wait for it on its machine.
+        """
+        if self.size == 1:
+            return work()
+        told: list[Any] = [None, None]
+        if self.owns(gate):
+            try:
+                with self.borrowed_threads() if borrow else nullcontext():
+                    told[0] = work()
+            except LearnedMotionError as error:
+                told[1] = error
+        with self._communicating():
+            distributed.broadcast_object_list(told, gate % self.size)
+        if told[1] is not None:
+            raise told[1]
+        outcome: Outcome = told[0]
+        return outcome
+
+    @contextmanager
+    def borrowed_threads(self) -> Iterator[None]:
+        """Add the threads of this machine's other ranks, which must be waiting or done."""
+        own = torch.get_num_threads()
+        neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", "1")) if self.size > 1 else 1
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        threads = min(own * neighbours, cores or 1)
+        if threads <= own:
+            yield
+            return
+        torch.set_num_threads(threads)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(own)
 
     @contextmanager
     def _communicating(self) -> Iterator[None]:

@@ -99,7 +99,7 @@ class ImageWriter:
                 return
             for motion, writers in self._motions.items():
                 for gate in range(len(motion.displacement)):
-                    self._submit(_save_both_ways, motion, self._inverses.get(motion), gate, writers)
+                    self.beside(_save_both_ways, motion, self._inverses.get(motion), gate, writers)
             for job in track(self._jobs, "Writing"):
                 job.result()
             if self._for_stir:
@@ -110,18 +110,18 @@ class ImageWriter:
     def image(self, name: str, values: Tensor, export: bool = False) -> None:
         """Write an image or a series; with `export`, in the further formats too."""
         image = Image(values, self._grid)
-        self._submit(save_image, image, self._path(f"{name}.nii.gz"))
+        self.beside(save_image, image, self._path(f"{name}.nii.gz"))
         if export and "interfile" in self._formats:
             # One file a frame, as STIR takes its gates.
             frames = enumerate(values, 1) if image.is_series else ()
             named = {f"{name}_g{number}": frame for number, frame in frames} or {name: values}
             for stem, frame in named.items():
                 path = self._path(f"interfile/{stem}.hv")
-                self._submit(save_interfile_image, Image(frame, self._grid), path, self._metadata)
+                self.beside(save_interfile_image, Image(frame, self._grid), path, self._metadata)
             if image.is_series:
                 self._gate_definitions(f"interfile/{name}", len(values), self._durations)
         if export and "dicom" in self._formats:
-            self._submit(_save_dicom, image, self._path(f"dicom/{name}"), self._metadata)
+            self.beside(_save_dicom, image, self._path(f"dicom/{name}"), self._metadata)
 
     def fields(self, motion: Motion, names: Sequence[str], inverses: Motion | None = None) -> None:
         """Write each gate's field and its inverse, under names with a gap for `_inverse`.
@@ -151,16 +151,17 @@ class ImageWriter:
         self._motions.setdefault(motion, []).append(write)
         self._for_stir = True
 
+    def beside(self, write: Callable[..., Any], *arguments: Any) -> None:
+        """Call `write` on one of the threads."""
+        self._jobs.append(self._pool.submit(write, *arguments))
+
     def _gate_definitions(self, prefix: str, gates: int, durations: Sequence[float] | None) -> None:
-        self._submit(save_gate_definitions, durations or [1] * gates, self._path(f"{prefix}.gdef"))
+        self.beside(save_gate_definitions, durations or [1] * gates, self._path(f"{prefix}.gdef"))
 
     def _path(self, name: str) -> Path:
         path = self._folder / name
         path.parent.mkdir(parents=True, exist_ok=True)
         return path
-
-    def _submit(self, write: Callable[..., Any], *arguments: Any) -> None:
-        self._jobs.append(self._pool.submit(write, *arguments))
 
 
 def _save_dicom(image: Image, folder: Path, metadata: Mapping[str, str]) -> None:

@@ -4,12 +4,14 @@ import hashlib
 import json
 import platform
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import torch
 from pydantic import BaseModel
 from pydantic_core import to_json
 
@@ -43,7 +45,12 @@ class Provenance:
         cls, config: Mapping[str, Any], inputs: Iterable[Path], weights: Path | None
     ) -> "Provenance":
         """Describe a run that is about to start."""
-        hashed = [_describe(file) for file in track(dict.fromkeys(inputs), "Hashing the inputs")]
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            jobs = [pool.submit(_describe, file) for file in dict.fromkeys(inputs)]
+            try:
+                hashed = [job.result() for job in track(jobs, "Hashing the inputs")]
+            finally:
+                pool.shutdown(cancel_futures=True)
         return cls(_plain(config), hashed, _describe(weights) if weights else None, _versions())
 
     @classmethod

@@ -154,8 +154,11 @@ def _uncorrected(
     reference = data.settings.reference
     if len(data.gates) > 1 and reference in data.counts:
         plan = choice.for_counts(data.counts[reference] / data.total_counts)
-        model = JointModel(data.only([reference]))
-        images["single_gate"], _ = plan.run(model, label="Reconstructing one gate")
+
+        def single_gate() -> Tensor:
+            return plan.run(JointModel(data.alone(reference)), label="Reconstructing one gate")[0]
+
+        images["single_gate"] = data.ranks.once(single_gate, reference)
     return {name: values.cpu() for name, values in images.items()}
 
 

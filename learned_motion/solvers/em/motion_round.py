@@ -1,6 +1,7 @@
 """The motion step of Algorithm 1."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -80,9 +81,9 @@ def _first_round(
 
     def align(series: Tensor, start: Alignment | None) -> Alignment:
         reference = gates.index(settings.reference)
-        return align_gates(
-            estimator, series[gates], exposures[gates], grid, settings.action, reference, start
-        )
+        given = series[gates], exposures[gates], grid, settings.action, reference, start
+        # Other threads round differently, and a small study would gain nothing by them.
+        return data.ranks.once(partial(align_gates, estimator, *given), borrow=is_large(data))
 
     trial: Alignment | None = None
     advantages: dict[int, Advantage] = {}
@@ -155,7 +156,7 @@ def _verdict(fields: Tensor, advantages: dict[int, Advantage], estimated: bool) 
 
 
 def _with_alignment(estimate: MotionEstimate, data: GatedData, found: Alignment) -> MotionEstimate:
-    # Every rank has solved the same problem, but other processors may round differently.
+    # Later rounds run on every rank, and other processors may round differently.
     found = replace(found, velocity=data.ranks.share(found.velocity, 0))
     fields = gate_fields(data, found)
     fields[list(estimate.rejected)] = 0

@@ -24,9 +24,11 @@ _ENVIRONMENT = {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
 
 _SEVERAL_COMMANDS = """
 import json, os, sys
+import pytest, torch
 from torch import distributed
 import learned_motion as lm
 from learned_motion.cli.main import main
+from learned_motion.solvers.ranks import joined_ranks
 
 commands, paths = map(json.loads, sys.argv[1:])
 own = lm.load_study(paths[int(os.environ["RANK"])])
@@ -38,6 +40,17 @@ assert lm.reconstruct(own, "mlem", iterations=2).gates.equal(alone.gates)
 assert lm.reconstruct(paths[0], "mlem", iterations=2, distributed=True).details["ranks"] == 2
 for command in commands:
     assert main(command) == 0
+
+def refuse():
+    raise lm.InputError("refused")
+
+with joined_ranks() as ranks:
+    os.sched_getaffinity = lambda _: range(8)
+    torch.set_num_threads(1)
+    assert ranks.once(lambda: (ranks.rank, torch.get_num_threads()), gate=3) == (1, 2)
+    assert torch.get_num_threads() == 1
+    with pytest.raises(lm.InputError, match="refused"):
+        ranks.once(refuse)
 distributed.destroy_process_group()
 """
 
