@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import os
 import resource
 import subprocess
 import sys
@@ -17,6 +16,7 @@ import numpy as np
 import torch
 
 import learned_motion as lm
+from benchmarks._case_arguments import parse_cases
 from benchmarks._tables import print_table
 from benchmarks.list_mode_cases import difference_from_stir, region_figures
 from learned_motion.experiments.comparison import best_psnr, share_of_gain
@@ -199,25 +199,12 @@ CASES: dict[str, Callable[[Case], Iterator[Figure]]] = {
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.cases", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="CASE", help=f"of: {', '.join(CASES)}")
-    parser.add_argument(
-        "--cases",
-        type=Path,
-        default=os.environ.get("LEARNED_MOTION_CASES") or None,
-        help="the folder of the cases; by default LEARNED_MOTION_CASES",
-    )
     parser.add_argument("--out", type=Path, help="a new folder in which to keep the results")
-    options = parser.parse_args()
-    names = options.names or list(CASES)
-    for name in names:
-        if name not in CASES:
-            parser.error(f"there is no case '{name}'; choose from {', '.join(CASES)}")
-        if name != "still" and not (options.cases and (options.cases / name).is_dir()):
-            parser.error(f"give --cases or LEARNED_MOTION_CASES a folder that holds {name}/")
+    options = parse_cases(parser, CASES, simulated=["still"])
 
     rows, status = [], 0
     with tempfile.TemporaryDirectory() as scratch:
-        for name in names:
+        for name in options.names:
             case = Case((options.cases or Path()) / name, (options.out or Path(scratch)) / name)
             try:
                 for figure in CASES[name](case):

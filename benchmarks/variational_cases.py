@@ -1,7 +1,6 @@
 """Score the variational methods, with no other option, on the outside reference cases."""
 
 import argparse
-import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from scipy import ndimage
 from torch import Tensor
 
 import learned_motion as lm
+from benchmarks._case_arguments import parse_cases
 from benchmarks._tables import print_table
 from learned_motion.experiments.metrics import hot, nrmse, psnr, ssim
 from learned_motion.io.formats.images import load_image
@@ -61,21 +61,8 @@ CASES: dict[str, tuple[Callable[[Path, lm.Reconstruction], Figures], tuple[str, 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog=f"python -m {__spec__.name}", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="CASE", help=f"of: {', '.join(CASES)}")
-    parser.add_argument(
-        "--cases",
-        type=Path,
-        default=os.environ.get("LEARNED_MOTION_CASES") or None,
-        help="the folder of the cases; by default LEARNED_MOTION_CASES",
-    )
-    arguments = parser.parse_args()
-    names, rows = arguments.names or list(CASES), []
-    for name in names:
-        if name not in CASES:
-            parser.error(f"there is no case '{name}'; choose from {', '.join(CASES)}")
-        if not (arguments.cases and (arguments.cases / name).is_dir()):
-            parser.error(f"give --cases or LEARNED_MOTION_CASES a folder that holds {name}/")
-    for name in names:
+    arguments, rows = parse_cases(parser, CASES), []
+    for name in arguments.names:
         folder, (score, methods) = arguments.cases / name, CASES[name]
         for method in methods:
             result = lm.reconstruct(folder / "study.yaml", method)
