@@ -17,6 +17,7 @@ from learned_motion.acquisitions.fan._vectors import (
     neighbours,
     repeated,
     smaller,
+    three_neighbours,
     whole_part,
 )
 from learned_motion.acquisitions.rays import Array
@@ -61,13 +62,14 @@ def back_project(
     start: int,
     stop: int,
 ) -> None:
-    """Add to each voxel of some rows its share of the two rays of each comb that pass beside it."""
+    """Add to each voxel of some rows its share of the rays of each comb that pass beside it."""
     zero = zeros(sheets, _WIDTH)
     one = repeated(1, zero)
     for comb in range(len(combs)):
         origin, stride, size = combs[comb, 0], combs[comb, 1], combs[comb, 2]
         rows, slot, rays = combs[comb, 3], combs[comb, 4], combs[comb, 5]
-        end = repeated(rays, zero)
+        dense = combs[comb, 6]
+        end = repeated(rays - dense, zero)
         above_by_x, below_by_x = repeated(inverse[comb, 1], zero), repeated(inverse[comb, 4], zero)
         for row in range(start, min(stop, rows)):
             lowest = int(max(first[slot + 1] + slope[slot + 1] * row - 1, 0))
@@ -79,24 +81,35 @@ def back_project(
                 x = load(ramp, block * LANES, _WIDTH)
                 ray = divided(fused(above_by_x, x, above), fused(below_by_x, x, below))
                 index, _ = whole_part(smaller(larger(ray, zero), end))
-                firsts = close_neighbours(first, slot, index)
-                slopes = close_neighbours(slope, slot, index)
-                near, far = close_neighbours(values, slot, index)
-                near_share = minus(one, apart(fused(slopes[0], step, firsts[0]), x))
-                far_share = minus(one, apart(fused(slopes[1], step, firsts[1]), x))
+                firsts = three_neighbours(first, slot, index)
+                slopes = three_neighbours(slope, slot, index)
+                given = three_neighbours(values, slot, index)
                 at = origin + row * stride + 1 + block * LANES
-                total = fused(larger(near_share, zero), near, load(sheets, at, _WIDTH))
-                store(sheets, at, fused(larger(far_share, zero), far, total))
+                share = minus(one, apart(fused(slopes[0], step, firsts[0]), x))
+                total = fused(larger(share, zero), given[0], load(sheets, at, _WIDTH))
+                share = minus(one, apart(fused(slopes[1], step, firsts[1]), x))
+                total = fused(larger(share, zero), given[1], total)
+                if dense:
+                    share = minus(one, apart(fused(slopes[2], step, firsts[2]), x))
+                    total = fused(larger(share, zero), given[2], total)
+                store(sheets, at, total)
 
 
 @lean_kernel
 def transpose(
-    source: Array, start: tuple[int, int], target: Array, end: tuple[int, int], rows: int, size: int
+    image: Array, sheets: Array, place: tuple[int, int], rows: int, size: int, inwards: bool
 ) -> None:
-    """Copy `rows` of `size` numbers, transposed. Each place is a flat index and a row stride."""
+    """Copy an image of `rows` by `size` into its transposed sheet, or out of it.
+
+    `place` is the sheet's first index and its row stride. The image is crossed in its own order
+    both ways, since its rows may be a power of two apart and then evict each other from the cache.
+    """
     for first_y in range(0, rows, 4):
         for first_x in range(0, size, 4):
             # The last block of an axis overlaps the one before.
             y, x = min(first_y, rows - 4), min(first_x, size - 4)
-            here, there = start[0] + y * start[1] + x, end[0] + x * end[1] + y
-            transpose_block(source, (here, start[1]), target, (there, end[1]))
+            here, there = (y * size + x, size), (place[0] + x * place[1] + y, place[1])
+            if inwards:
+                transpose_block(image, here, sheets, there)
+            else:
+                transpose_block(sheets, there, image, here)

@@ -113,9 +113,9 @@ def _picked(builder: Any, window: Any, offsets: Any) -> Any:
     return _shuffled(builder, halves[0], halves[1], range(LANES))
 
 
-def _neighbours(close: bool) -> Callable[..., Any]:
+def _neighbours(close: bool, count: int = 2) -> Callable[..., Any]:
     def define(_: Any, array: Any, start: Any, indices: Any) -> Any:
-        result = types.UniTuple(_Vector(array.dtype, LANES), 2)
+        result = types.UniTuple(_Vector(array.dtype, LANES), count)
 
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             data, first, index = values
@@ -130,14 +130,15 @@ def _neighbours(close: bool) -> Callable[..., Any]:
             else:
                 source = _address(context, builder, array, data, first, array.dtype)
                 read = _gathered
-            pair = [read(builder, source, at) for at in (index, builder.add(index, index.type(1)))]
-            return context.make_tuple(builder, result, pair)
+            found = [read(builder, source, builder.add(index, index.type(k))) for k in range(count)]
+            return context.make_tuple(builder, result, found)
 
         return result(array, types.intp, indices), emit
 
     return _instruction(define)
 
 
-# Both read `array[start + indices]` and the numbers after those. Close ones lie within a window
+# All read `array[start + indices]` and the numbers after those. Close ones lie within a window
 # that starts at the first lane's, and all of that window must be readable.
 neighbours, close_neighbours = _neighbours(False), _neighbours(True)
+three_neighbours = _neighbours(True, 3)

@@ -93,12 +93,12 @@ class _Sheets:
         if min(rows, columns) < 4:
             self._turned[:] = image.T
         else:
-            kernels.transpose(image.ravel(), (0, columns), self.memory, self._place, rows, columns)
+            kernels.transpose(image.ravel(), self.memory, self._place, rows, columns, True)
 
     def add_up(self, image: Array) -> None:
         rows, columns = image.shape
         if min(rows, columns) < 4:
             image[:] = self._turned.T
         else:
-            kernels.transpose(self.memory, self._place, image.ravel(), (0, columns), columns, rows)
+            kernels.transpose(image.ravel(), self.memory, self._place, rows, columns, False)
         image += self._plain

@@ -36,14 +36,15 @@ class Blocks(NamedTuple):
 class Combs(NamedTuple):
     """Rays in groups that stay a voxel or more apart, for back projection.
 
-    So at most two rays of a comb touch any voxel. Each comb has an empty slot at either end.
+    So at most two rays of a comb touch any voxel; or three of a dense comb, whose rays stay two
+    thirds of a voxel apart. Each comb has an empty slot at either end.
 
     Attributes:
         first, slope, rays, paces: for each slot; see `Blocks`.
-        combs: for each, its sheet's position 0, stride, row size and rows, its first slot, and
-            the number of its rays.
+        combs: for each, its sheet's position 0, stride, row size and rows, its first slot, the
+            number of its rays, and whether it is dense.
         inverse: for each, `a` to `f` such that the slot passing position p of row k is
-            `(a k + b p + c) / (d k + e p + f)` from its first.
+            `(a k + b p + c) / (d k + e p + f)` from its first; in a dense comb, half less.
     """
 
     first: Array
@@ -99,7 +100,11 @@ class Runs:
         view, bin_ = np.divmod(self._firsts, pencils.bins)
         corners = [(y, x, 1) for y in (-1, pencils.rows) for x in (-1, pencils.columns)]
         least_gap = (pencils.depth @ np.transpose(corners)).min(1)[view] / self._steepest
-        strides = np.minimum(np.ceil(1 / np.maximum(least_gap, 1e-9) - 1e-9), self._counts)
+        loose, tight = (
+            np.minimum(np.ceil(gap / np.maximum(least_gap, 1e-9) - 1e-9), self._counts)
+            for gap in (1, 2 / 3)
+        )
+        dense, strides = tight < loose, tight
         run, phase = _numbered(strides.astype(np.intp))
         stride, sign = strides.astype(np.intp)[run], self._signs[run]
         counts = -(-(self._counts[run] - phase) // stride)
@@ -110,7 +115,8 @@ class Runs:
         rays = np.where(filled, firsts[comb] + leaps[comb] * (place - 1), 0)
         rays, filled = np.pad(rays, (0, WINDOW)), np.pad(filled, (0, WINDOW))
 
-        depth, before = pencils.depth[view[run]], bin_[run] + sign * phase - leaps
+        depth = pencils.depth[view[run]]
+        before = bin_[run] + sign * phase - leaps * (1 - dense[run] / 2)
         above = (pencils.shadow[view[run]] - before[:, None] * depth) / leaps[:, None]
         inverse = np.stack([above, depth], 1)
         inverse = np.where(self._along_y[run, None, None], inverse, inverse[..., [1, 0, 2]])
@@ -122,7 +128,7 @@ class Runs:
             self._lines.slope[rays].astype(dtype),
             rays,
             (self._lines.pace[rays] * filled).astype(dtype),
-            np.column_stack([self._sheets[run], np.flatnonzero(place == 0), counts]),
+            np.column_stack([self._sheets[run], np.flatnonzero(place == 0), counts, dense[run]]),
             np.ascontiguousarray(inverse.reshape(-1, 6)),
         )
 
