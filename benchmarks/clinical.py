@@ -1,6 +1,6 @@
-"""A clinical scan from files to report, through the installed command.
+"""A clinical scan from files to report.
 
-    python -m benchmarks.clinical FOLDER [key=value ...]
+    python -m benchmarks.clinical FOLDER [key=value ...] [--ranks N | --program COMMAND]
 
 The first run simulates eight gates of a Siemens mMR at span 11 into FOLDER (3 GB). Later runs
 reuse them. Any further keys go to `learned-motion reconstruct`.
@@ -9,6 +9,7 @@ reuse them. Any further keys go to `learned-motion reconstruct`.
 import argparse
 import json
 import os
+import shlex
 import subprocess
 import sys
 import time
@@ -24,11 +25,7 @@ from learned_motion.experiments.metrics import hot, nrmse
 from learned_motion.experiments.simulation import simulate
 from learned_motion.io.formats.images import load_image
 from learned_motion.io.formats.nifti import save_image
-from learned_motion.io.study.file import load_study
 from learned_motion.io.study.writer import save_study
-from learned_motion.solvers.em.memory import estimate_memory_gb
-from learned_motion.solvers.em.subsets import count_subsets
-from learned_motion.solvers.ranks import Ranks
 
 GATES = 8
 COUNTS_PER_GATE = 1e7
@@ -65,8 +62,15 @@ def clinical_study(folder: Path) -> Path:
     return simulated_study(folder, geometry=MMR, grid=MMR_GRID, **options)
 
 
-def run_job(study: Path, out: Path, keys: list[str]) -> Job:
-    command = [Path(sys.executable).with_name("learned-motion"), "reconstruct"]
+def own_program(ranks: int = 1) -> list[str]:
+    """Return the words that start this installation, under `torchrun` for several ranks."""
+    torchrun = ["-m", "torch.distributed.run", f"--nproc-per-node={ranks}", "--rdzv-backend=c10d"]
+    torchrun += ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    return [sys.executable, *(torchrun if ranks > 1 else ()), "-m", "learned_motion"]
+
+
+def run_job(study: Path, out: Path, keys: list[str], program: list[str] | None = None) -> Job:
+    command = [*(program or own_program()), "reconstruct"]
     start = time.perf_counter()
     process = subprocess.Popen(
         [*command, f"study={study}", f"out={out}", "overwrite=true", *keys], stdout=sys.stderr
@@ -84,21 +88,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path, help="where the simulated scan is kept")
     parser.add_argument("keys", nargs="*", help="keys for the command, such as threads=2")
+    choice = parser.add_mutually_exclusive_group()
+    choice.add_argument("--ranks", type=int, default=1, help="processes on this machine")
+    choice.add_argument("--program", type=shlex.split, help="the command of another installation")
     arguments = parser.parse_args()
     path, out = clinical_study(arguments.folder), arguments.folder / "result"
-    job = run_job(path, out, arguments.keys)
+    job = run_job(path, out, arguments.keys, arguments.program or own_program(arguments.ranks))
     stages, peaks = job.details["seconds"], job.details["peak_memory_gb"]
     rows = [[name, f"{seconds:.0f}", f"{peaks[name]:.1f}"] for name, seconds in stages.items()]
     rest = job.seconds - sum(stages.values())
     rows.append(["start-up, checks, files and report", f"{rest:.0f}", ""])
     rows.append(["**whole job**", f"**{job.seconds:.0f}**", f"**{job.peak_memory_gb:.1f}**"])
     print_table(["stage", "seconds", "peak memory so far (GB)"], rows)
-    study = load_study(path)
-    estimate = estimate_memory_gb(study, count_subsets(study), Ranks())
-    print(f"The estimate of the memory was {estimate:.1f} GB.")
     image = load_image(out / "image.nii.gz").values
     truth = load_image(arguments.folder / "truth.nii.gz").values
-    print(f"Against the truth: NRMSE {nrmse(image, truth):.3f}, hot {hot(image, truth):.2f}.")
+    print(f"Against the truth: NRMSE {nrmse(image, truth):.3f}, hot {hot(image, truth):.3f}.")
 
 
 if __name__ == "__main__":

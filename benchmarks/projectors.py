@@ -1,4 +1,4 @@
-"""Time the projectors beside libparallelproj and ASTRA, and against the machine's limits."""
+"""Time the projectors beside libparallelproj and ASTRA."""
 
 import argparse
 import importlib.util
@@ -16,10 +16,7 @@ from benchmarks._tables import best_time, print_table
 from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry, Scanner, Segment
 from learned_motion.acquisitions.fan.geometry import FanGeometry
 from learned_motion.acquisitions.parallel.geometry import ParallelGeometry
-from learned_motion.acquisitions.rays import Array
 from learned_motion.core.grid import Grid
-from learned_motion.core.kernels import in_chunks, kernel
-from learned_motion.core.simd import lanes, load, plus, store, times
 from learned_motion.operators.projector import make_projector
 
 Timer = Callable[..., float]
@@ -31,8 +28,9 @@ MMR = CylindricalGeometry(
     bins=344,
 )
 MMR_GRID = MMR.centred_grid((127, 172, 172), (2.03125, 4.17252, 4.17252))
+DERENZO = ParallelGeometry(tuple(np.arange(108) * np.pi / 108), 250, 1.086)
+DERENZO_GRID = Grid((192, 192), (1.0, 1.0))
 TOLERANCE = 0.005
-_WIDTH = lanes(32)
 
 
 def textured_images(shape: tuple[int, ...]) -> Tensor:
@@ -75,8 +73,7 @@ def beside_parallelproj(library: Path, views: int, whole: list[float], timer: Ti
 
 
 def beside_astra(timer: Timer) -> None:
-    geometry = ParallelGeometry(tuple(np.arange(108) * np.pi / 108), 250, 1.086)
-    grid = Grid((192, 192), (1.0, 1.0))
+    geometry, grid = DERENZO, DERENZO_GRID
     ours = make_projector(geometry, grid)
     rows = []
     for name, gates in (("four gates", 4), ("one gate", 1)):
@@ -118,61 +115,17 @@ def fans_beside_astra(timer: Timer) -> None:
     print_table([title, "difference, smooth image", "time", "ASTRA", "times faster"], rows)
 
 
-@kernel
-def _multiply_add(values: Array, rounds: int) -> None:
-    """Do 256 operations a round, in enough independent chains to fill the arithmetic units."""
-    a, b = load(values, 0, _WIDTH), load(values, 32, _WIDTH)
-    c, d = load(values, 64, _WIDTH), load(values, 96, _WIDTH)
-    offset, weight = a, values[0]
-    for _ in range(rounds):
-        a, b = plus(offset, times(weight, a)), plus(offset, times(weight, b))
-        c, d = plus(offset, times(weight, c)), plus(offset, times(weight, d))
-    store(values, 0, plus(plus(a, b), plus(c, d)))
-
-
-def machine_limits(timer: Timer) -> tuple[float, float]:
-    """Measure float32 operations per second in registers, and bytes per second in a copy."""
-    threads, rounds = torch.get_num_threads(), 20_000_000
-
-    def compute(start: int, stop: int) -> None:
-        _multiply_add(np.full(128, 0.5, np.float32), rounds)
-
-    arithmetic = 256 * rounds * threads / timer(partial(in_chunks, compute, threads), 6)
-    source, target = torch.ones(1 << 26), torch.ones(1 << 26)
-    return arithmetic, 2 * source.nbytes / timer(partial(target.copy_, source), 4)
-
-
 def whole_sinogram(timer: Timer) -> list[float]:
-    """Print how near the limits a whole projection is; return its forward and back times."""
+    """Return the times of a whole projection, forward and back."""
     projector, image = make_projector(MMR, MMR_GRID), textured_images(MMR_GRID.shape)
-    lengths = projector.forward(torch.ones(MMR_GRID.shape))
-    seconds = [timer(partial(projector.forward, image)), timer(partial(projector.adjoint, lengths))]
-    paces = np.abs(projector._rays.distance[:, 2:])
-    steps = float((lengths[MMR.planes // 2].numpy() / paces).sum())
-    # Each step interpolates one column, then adds two weighted voxels for each sinogram plane.
-    operations = steps * (3 * MMR_GRID.shape[0] + 4 * MMR.planes)
-    arithmetic, bandwidth = machine_limits(timer)
-    rows = []
-    for name, taken, image_passes in zip(("forward", "back"), seconds, (1, 2), strict=True):
-        rate = operations / taken
-        traffic = (image_passes * MMR.views * image.nbytes + lengths.nbytes) / taken
-        rows.append(
-            [
-                name,
-                f"{taken:.2f} s",
-                f"{rate / 1e9:.0f} of {arithmetic / 1e9:.0f} ({rate / arithmetic:.0%})",
-                f"{traffic / 1e9:.1f} of {bandwidth / 1e9:.0f} ({traffic / bandwidth:.0%})",
-            ]
-        )
-    title = f"whole mMR sinogram, threads: {torch.get_num_threads()}"
-    print_table([title, "time", "useful GFLOP/s", "GB/s, the image once a view"], rows)
-    return seconds
+    sinogram = projector.forward(image)
+    return [timer(partial(projector.forward, image)), timer(partial(projector.adjoint, sinogram))]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.projectors", description=__doc__)
     parser.add_argument("--parallelproj", type=Path, help="libparallelproj's OpenMP shared library")
-    parser.add_argument("--views", type=int, default=6, help="views that both sides project")
+    parser.add_argument("--views", type=int, default=12, help="views that both sides project")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--cpu-time", action="store_true", help="for one thread on a busy machine")
     parser.add_argument("--only-2d", action="store_true", help="leave out the PET scanner")
@@ -184,10 +137,9 @@ def main() -> None:
     timer = partial(best_time, clock=time.process_time if options.cpu_time else time.perf_counter)
 
     torch.set_num_threads(options.threads)
-    whole = [] if options.only_2d else whole_sinogram(timer)
-    if whole and options.parallelproj:
-        beside_parallelproj(options.parallelproj, options.views, whole, timer)
-    elif whole:
+    if options.parallelproj and not options.only_2d:
+        beside_parallelproj(options.parallelproj, options.views, whole_sinogram(timer), timer)
+    elif not options.only_2d:
         print("libparallelproj was not compared: give --parallelproj.\n")
     torch.set_num_threads(1)  # ASTRA's CPU projector has no more.
     if importlib.util.find_spec("astra"):
