@@ -8,6 +8,7 @@ from learned_motion.core.simd import prefetch, transpose_block
 
 # Fewer expected counts than this count as none: the bin then says nothing about the image.
 LEAST_EXPECTED = 1e-20
+_CROWDED = 4
 
 
 @subroutine
@@ -92,9 +93,11 @@ def expect_counts(
         first, last, sums = starts[ray], starts[ray + 1], scratch.sums[ray % TILE]
         if first == last:
             continue
+        # With many counts, looking for a bundle without any would cost more than it saves.
+        crowded = last - first > _CROWDED * len(wanted)
         for bundle in range(len(wanted)):
-            wanted[bundle] = False
-        for entry in range(first, last):
+            wanted[bundle] = crowded
+        for entry in range(first, first if crowded else last):
             wanted[bundles.owners[planes[entry]]] |= counts[entry] != 0
         sum_ray(columns, rays, ray, bundles, scratch)
         for entry in range(first, last):
