@@ -38,7 +38,8 @@ def inverse(field: Tensor, iterations: int = 60, tolerance: float = 1e-3) -> Ten
     if field.ndim == 5 and iterations > 0 and _has_kernels(field):
         undone = field.new_empty(field.shape)
         for one, out in zip(field.detach().contiguous().numpy(), undone.numpy(), strict=True):
-            work = partial(invert, one, out, iterations, float(tolerance))
+            # Each voxel stops on its own, where below most go on until the worst is done.
+            work = partial(invert, one, out, iterations, tolerance / 4)
             in_chunks(work, field.shape[2] * field.shape[3], _ROWS_PER_THREAD)
         return undone
     guess = -field
