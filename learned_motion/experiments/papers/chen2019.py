@@ -73,7 +73,7 @@ def _heart(views: int, protocol: Protocol, bench: Bench) -> Outcome:
 
 
 def _soft_stars(bench: Bench) -> Outcome:
-    outcomes = {snr_db: _stars(snr_db, bench, white_and_soft(STARS)) for snr_db in _STARS}
+    outcomes = [(snr_db, _stars(snr_db, bench, white_and_soft(STARS))) for snr_db in _STARS]
     return by_noise("White stars with soft edges, 12 views a gate", outcomes)
 
 

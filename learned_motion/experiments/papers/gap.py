@@ -1,6 +1,6 @@
 """What separates a scan's figures from its paper's: the motion, the protocol or the phantom."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from torch import Tensor
@@ -51,10 +51,10 @@ def star_variants(stars: Protocol) -> dict[str, Protocol]:
     }
 
 
-def by_noise(title: str, outcomes: Mapping[float | None, Outcome]) -> Outcome:
+def by_noise(title: str, outcomes: Iterable[tuple[float | None, Outcome]]) -> Outcome:
     """Join the outcomes of one phantom at several SNRs."""
     joined = Outcome(title)
-    for snr_db, outcome in outcomes.items():
+    for snr_db, outcome in outcomes:
         label = "no noise" if snr_db is None else f"SNR {snr_db} dB"
         joined.rows += [row._replace(run=f"{row.run}, {label}") for row in outcome.rows]
         joined.curves |= {f"{run}, {label}": curve for run, curve in outcome.curves.items()}

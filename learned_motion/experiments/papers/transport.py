@@ -150,10 +150,10 @@ def _stars_gap(bench: Bench) -> Outcome:
 
 
 def _soft_stars(bench: Bench) -> Outcome:
-    outcomes = {}
+    outcomes = []
     for snr_db, tables in _STARS.items():
         scan = bench.scan(replace(white_and_soft(MASS_STARS), snr_db=snr_db))
-        outcomes[snr_db] = _against_tv("", scan, bench, *tables)
+        outcomes.append((snr_db, _against_tv("", scan, bench, *tables)))
     return by_noise("White stars with soft edges, 6 views a gate", outcomes)
 
 

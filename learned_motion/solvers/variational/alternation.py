@@ -5,7 +5,7 @@ the whole motion, it removes what it finds implausible, but is less exact. So th
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
@@ -55,7 +55,7 @@ class Alternation:
         self._last: Tensor | None = None
         self._gain, self.settled = math.inf, False
 
-    def steps(self) -> list[Callable[[Solution], None]]:
+    def steps(self) -> Sequence[Callable[[Solution], None]]:
         """Return the motion steps, between which the template is to be fitted."""
         if self._estimation.literal:
             return [self._take_as_given] * _LITERAL_ROUNDS

@@ -65,8 +65,8 @@ class Model:
         if "source" in variables and "source" in before:
             variables["source"] = resize(before["source"], level.grid.shape)
         if self.space is not None:
-            zeros = self.space.zeros(frames)
-            variables |= {name: before.get(name, zero) for name, zero in zeros.items()}
+            space = None if earlier is None else earlier.model.space
+            variables |= self.space.continued(space, before) if space else self.space.zeros(frames)
         if self._inflow is not None:
             left = frames - self.images.gates(variables, self.path(variables))
             variables["inflow"] = self._inflow.ends(left)

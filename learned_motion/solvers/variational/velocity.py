@@ -1,13 +1,15 @@
 """The unknowns of a velocity, in a space of Gaussian kernels, and what they cost."""
 
 import math
+from itertools import starmap
 
 import torch
 from torch import Tensor
 
 from learned_motion.core.grid import Grid
 from learned_motion.deform.fields import warp
-from learned_motion.deform.smoothing import along_axes, resize, resize_matrix
+from learned_motion.deform.smoothing import along_axes, resize
+from learned_motion.deform.spline import spline_matrix
 from learned_motion.motion.models.cells import Cells
 from learned_motion.motion.models.timeline import accumulate
 from learned_motion.motion.models.velocity import VelocityModel
@@ -29,6 +31,8 @@ _FLOW_TV_WEIGHT = 1.0
 # In kernel widths.
 _KNOT_SPACING = 0.9
 _CELL_SIZE = 0.5
+# In voxels of a coarse grid, which would not see the ripples that narrower kernels leave.
+_NARROWEST = 0.6
 # Compression beyond this Jacobian determinant is charged steeply, so that flows do not fold.
 LEAST_JACOBIAN = 0.15
 _FOLD_WEIGHT = 1e4
@@ -38,7 +42,7 @@ class VelocitySpace:
     """Velocities as sums of Gaussian kernels in space and of smooth curves in time.
 
     The coefficients are scaled so that their sum of squares is the kernel norm, integrated
-    over time. They do not depend on the pyramid's level.
+    over time. They depend on the pyramid's level only for kernels that it cannot resolve.
     """
 
     def __init__(self, settings: FlowSettings, parts: Parts, grid: Grid, level: Grid) -> None:
@@ -63,7 +67,7 @@ class VelocitySpace:
             net = accumulate(self.curves, reference)[[timeline.gates[k] for k in parts.still]]
             self.curves = self.curves - self.curves @ torch.linalg.pinv(net) @ net
         self._bases = {
-            f"velocity_{index}": self._basis(width, size, grid)
+            f"velocity_{index}": self._basis(width, size, grid, level)
             for index, (width, size) in enumerate(zip(self.widths, self._sizes(grid), strict=True))
         }
         self._regions_per_cell = math.prod(s / (_REGION * span) for s in self.cells.spacing)
@@ -74,6 +78,16 @@ class VelocitySpace:
             name: like.new_zeros(*leading, *(matrix.shape[1] for matrix in basis))
             for name, basis in self._bases.items()
         }
+
+    def continued(self, earlier: "VelocitySpace", variables: Variables) -> Variables:
+        """Return the coefficients of the velocity that has these on an earlier level."""
+        continued = {}
+        for name, basis in self._bases.items():
+            pairs = list(zip(earlier._bases[name], basis, strict=True))
+            continued[name] = variables[name]
+            if any(old.shape[1] != new.shape[1] for old, new in pairs):
+                continued[name] = along_axes(variables[name], list(starmap(_new_basis, pairs)))
+        return continued
 
     def steps(self, variables: Variables) -> Tensor:
         """Return the displacement in mm during each step of the timeline."""
@@ -122,16 +136,25 @@ class VelocitySpace:
         narrowness = min(max(_KERNELS[1] * field_of_view(grid) / max(widths), 1), _MOST_NARROWNESS)
         return [self._unit * narrowness**0.75 * w / math.hypot(*widths) for w in widths]
 
-    def _basis(self, width: float, size: float, grid: Grid) -> list[Tensor]:
+    def _basis(self, width: float, size: float, grid: Grid, level: Grid) -> list[Tensor]:
         """Return, for each axis, the matrix from coefficients to a velocity in mm on the cells."""
-        if width == 0:
-            matrices = list(map(resize_matrix, grid.shape, self.cells.shape))
-        else:
-            matrices = [
-                _kernel_root(cells, length / width)
-                for cells, length in zip(self.cells.shape, grid.extent, strict=True)
-            ]
+        matrices = []
+        for axis, cells in enumerate(self.cells.shape):
+            coarse = level.shape[axis] < grid.shape[axis]
+            wider = max(width, _NARROWEST * level.spacing[axis]) if coarse else width
+            # Wider kernels are made smaller, so that a smooth motion costs the same.
+            if width == 0:
+                matrices.append(torch.eye(cells) * math.sqrt(cells / grid.shape[axis]))
+            else:
+                root = _kernel_root(cells, grid.extent[axis] / wider)
+                matrices.append(root * math.sqrt(width / wider))
         return [matrices[0] * size, *matrices[1:]]
+
+
+def _new_basis(old: Tensor, new: Tensor) -> Tensor:
+    """Return the matrix from one basis's coefficients to those of another, on finer cells."""
+    values = spline_matrix(len(old), len(new), 0, len(new), "line") @ old
+    return (torch.linalg.pinv(new.double(), rtol=1e-3) @ values.double()).float()
 
 
 def _round_up(value: float) -> int:

@@ -107,6 +107,19 @@ def test_a_point_moves_as_freely_under_any_kernel(kernel_mm):
     assert deviations.mean().item() == pytest.approx(0.0122 * 48, rel=0.02)
 
 
+@pytest.mark.parametrize("kernel_mm", [0, 1, 8])
+def test_a_finer_grid_shows_no_ripples_that_the_coarse_one_hid(kernel_mm):
+    grid, parts = Grid((64, 64), (1.0, 1.0)), Parts(Timeline.of([0, 1], False, 1), 0, "optimised")
+    coarse, fine = (
+        VelocitySpace(LddmmSettings(kernel_mm=kernel_mm), parts, grid, level)
+        for level in (grid.with_shape((16, 16)), grid)
+    )
+    drawn = {name: torch.randn_like(zero) for name, zero in coarse.zeros(torch.zeros(())).items()}
+    found = fine.steps(fine.continued(coarse, drawn))
+    expected = torch.nn.functional.interpolate(coarse.steps(drawn), found.shape[2:], mode="bicubic")
+    assert (found - expected)[..., 4:-4, 4:-4].norm() < 0.15 * expected.norm()
+
+
 def test_the_curves_turn_the_time_weighted_cost_into_a_sum_of_squares():
     timeline = Timeline.of([0.2, 0.5, 1.0], True, 2)
     weights = timeline.shares_moved(0)
