@@ -85,7 +85,9 @@ class Rays(NamedTuple):
 
     def cropped_to(self, image: Array) -> "Rays":
         """Return rays that skip the empty border of a `(z, y, x)` image, such as a mu-map's air."""
-        filled = np.asarray(image.any(0))
+        filled = image[len(image) // 2] != 0
+        if not (filled[[0, -1]].any(1).all() and filled[:, [0, -1]].any(0).all()):
+            filled = np.asarray(image.any(0))
         y, x = (np.flatnonzero(filled.any(axis)).tolist() or [0] for axis in (1, 0))
         return self._replace(box=((y[0], y[-1] + 1), (x[0], x[-1] + 1)))
 
