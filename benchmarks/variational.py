@@ -1,8 +1,15 @@
-"""Compare each joint model's ways to find the motion, by mean PSNR and CPU time."""
+"""Compare each joint model's ways to find the motion, by mean PSNR and CPU time.
+
+Each run has a new process and one thread, so its time is the `seconds` of a command's result.json
+on an idle machine.
+"""
 
 import argparse
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from typing import Any
+
+import torch
 
 from benchmarks._tables import print_table
 from learned_motion.experiments.papers.bench import Bench
@@ -23,6 +30,12 @@ WAYS: dict[str, dict[str, Any]] = {
 }
 
 
+def measure(name: str, bench: Bench, options: dict[str, Any]) -> tuple[float, float]:
+    torch.set_num_threads(1)
+    run = bench.run(bench.scan(MODELS[name]), name, **options)
+    return run.psnr, run.seconds
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.variational", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="MODEL", help=f"of: {', '.join(MODELS)}")
@@ -38,14 +51,14 @@ def main() -> None:
         parser.error("--size must be at least 32, and --ways at least 1")
 
     bench, rows = Bench(arguments.seed, size=arguments.size), []
-    for name in arguments.names or MODELS:
-        scan = bench.scan(MODELS[name])
-        bench.run(scan, name, iterations=1)  # Loads the compiled kernels.
-        runs = {way: bench.run(scan, name, **WAYS[way]) for way in list(WAYS)[: arguments.ways]}
-        first = next(iter(runs.values()))
-        for way, run in runs.items():
-            figures = run.psnr, run.psnr - first.psnr, run.seconds, run.seconds / first.seconds
-            rows.append([f"`{name}`", way, *(f"{figure:.2f}" for figure in figures)])
+    ways = list(WAYS)[: arguments.ways]
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+        for name in arguments.names or MODELS:
+            measure(name, Bench(quick=True), WAYS["`motion.refine=false`"])  # Compiles the kernels.
+            runs = [pool.submit(measure, name, bench, WAYS[way]).result() for way in ways]
+            for way, (psnr, seconds) in zip(ways, runs, strict=True):
+                figures = psnr, psnr - runs[0][0], seconds, seconds / runs[0][1]
+                rows.append([f"`{name}`", way, *(f"{figure:.2f}" for figure in figures)])
     print_table(("model", "motion", "PSNR (dB)", "change (dB)", "CPU (s)", "share of time"), rows)
 
 

@@ -43,9 +43,9 @@ _HEART = {
     (0.005, 1e-6, 0.5): ((25.23, 29.06, 28.65, 27.74), (0.8884, 0.9339, 0.9358, 0.9295)),
 }
 _STATIC_HEART = {PSNR: (14.09, 19.09, 18.96, 14.01), SSIM: (0.5641, 0.7310, 0.7458, 0.5969)}
-# The paper's mu2 is too small to act, and it stops its descent early instead. A solver that
-# converges needs the penalty, so only the ratio of the two values carries over, about our default.
-_USUAL_MU2 = 10**-6.5
+# The paper's weights are too small for a solver that converges: it stops its descent early instead.
+# So only the ratio of each weight's two values carries over, about our default.
+_USUAL_MU1, _USUAL_MU2 = (0.01 * 0.005) ** 0.5, (1e-6 * 1e-7) ** 0.5
 
 
 def _stars(snr_db: float, bench: Bench, protocol: Protocol = STARS) -> Outcome:
@@ -65,7 +65,7 @@ def _heart(views: int, protocol: Protocol, bench: Bench) -> Outcome:
     outcome = Outcome(f"Heart, {views} views a gate, SNR 14.9 dB", pictures={"truth": scan.truth})
     outcome.add("lddmm", bench.run(scan, "lddmm"), {SECONDS: [3 * 60]})
     for (mu1, mu2, sigma), (psnr, ssim) in _HEART.items():
-        weights = {"prior_weight": mu1 / 0.01, "motion_weight": mu2 / _USUAL_MU2}
+        weights = {"prior_weight": mu1 / _USUAL_MU1, "motion_weight": mu2 / _USUAL_MU2}
         run = bench.run(scan, "lddmm", kernel_mm=sigma, time_steps=2, **weights)
         outcome.add(f"mu1={mu1:g} mu2={mu2:g} sigma={sigma:g}", run, {PSNR: psnr, SSIM: ssim})
     outcome.add("static", bench.run(scan, "lddmm", motion="none"), _STATIC_HEART)
@@ -101,9 +101,9 @@ PAPER = Paper(
     "Chen, Gris and Öktem, Joint image reconstruction and motion estimation for spatiotemporal "
     "imaging",
     "Runs named after a method use its defaults, but tv has the weight that is best against the "
-    "truth. In the sweep, mu1 = 0.01 stands for prior_weight=1, and the geometric mean of the two "
-    "values of mu2 for motion_weight=1. The others keep their ratios to those. The paper's "
-    "20 views of the heart are read as each gate's; heart_five_views reads them as all gates'.",
+    "truth. In the sweep, the geometric mean of the two values of mu1 stands for prior_weight=1, "
+    "and that of mu2 for motion_weight=1. The paper's 20 views of the heart are read as each "
+    "gate's; heart_five_views reads them as the total of all gates.",
     {
         "stars": partial(_stars, 14.67),
         "stars_noisy": partial(_stars, 7.7),
