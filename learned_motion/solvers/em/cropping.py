@@ -20,6 +20,7 @@ from learned_motion.deform.resampling import resample
 from learned_motion.operators.attenuation import gate_mu_map
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.model import JointModel
+from learned_motion.solvers.em.noise import gradient_noise, sample_of
 from learned_motion.solvers.em.osem import osem
 from learned_motion.solvers.ranks import Ranks
 from learned_motion.solvers.settings import SolverSettings
@@ -133,6 +134,31 @@ def patient_box(study: Study, settings: SolverSettings) -> Box | None:
         ):
             return box
     return None
+
+
+def smoothing_as_uncropped(box: Box, study: Study, data: GatedData, fields: Tensor) -> float:
+    """Return the factor that gives the box the prior which the whole `study` would choose.
+
+    The noise is measured at a rough image. With a background, that image is rougher on the whole
+    grid and shows more noise, and the strengths are calibrated so. One gate tells by how much.
+    """
+    index, settings = data.fullest, data.settings
+
+    def weighted_noise(one: GatedData) -> float:
+        sensitivity = JointModel(sample_of(one)).total_sensitivity
+        return gradient_noise(one) * float(sensitivity[sensitivity > 0].mean().sqrt())
+
+    def ratio() -> float:
+        gate, cropped = study.gates[index], data.alone(index)
+        mu_map = gate_mu_map(study, index, box.pad(fields[index].cpu(), "replicate"))
+        parts = measurements_of(gate).subsets(
+            gate, study.grid, data.subsets, mu_map, settings.resolution_mm, settings.device
+        )
+        whole = replace(cropped, study=study, parts={index: parts})
+        ours, theirs = weighted_noise(cropped), weighted_noise(whole)
+        return theirs / ours if ours > 0 and theirs > 0 else 1.0
+
+    return data.ranks.once(ratio, index)
 
 
 def _rough_counts(study: Study, settings: SolverSettings) -> Tensor | None:

@@ -12,7 +12,7 @@ from learned_motion.core.study import Study
 from learned_motion.deform.fields import warp
 from learned_motion.motion.summary import describe_motion
 from learned_motion.solvers.em.choice import LARGE_STUDY_VOXELS, Choice, choose_plan
-from learned_motion.solvers.em.cropping import Box, patient_box
+from learned_motion.solvers.em.cropping import Box, patient_box, smoothing_as_uncropped
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.memory import result_fits
 from learned_motion.solvers.em.model import JointModel
@@ -58,6 +58,8 @@ def solve_mmlem(
     with stage("smoothness"):
         updates = settings.n_inner if settings.prior == "none" else None
         choice = state.once("choice", Choice, lambda: choose_plan(data, fields, settings, updates))
+        if box and choice.from_data and choice.plan.penalised:
+            smoothing *= smoothing_as_uncropped(box, study, data, fields)
         choice = choice.with_prior(context.prior).scaled(smoothing)
     with stage("image"):
         image, curve = _reconstruct(JointModel(data, fields), choice.plan, state)

@@ -9,6 +9,11 @@ from learned_motion.solvers.em.osem import osem
 _UPDATES = 4
 
 
+def sample_of(data: GatedData) -> GatedData:
+    """Return the subsets on which the noise is measured."""
+    return data.first_subsets(_UPDATES)
+
+
 def gradient_noise(data: GatedData) -> float:
     """Return the standard deviation of the likelihood's gradient, in the unit of `strength`.
 
@@ -16,7 +21,7 @@ def gradient_noise(data: GatedData) -> float:
     is noise alone, whatever the motion or the errors of the model. It is measured at a rough
     image, and averaged over the voxels by their activity. A third of the views is enough.
     """
-    sample = data.first_subsets(_UPDATES)
+    sample = sample_of(data)
     model = JointModel(sample)
     image = osem(model, _UPDATES)
     everything = tuple(range(sample.subsets))

@@ -12,6 +12,9 @@ from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry
 from learned_motion.operators.projector import make_projector
 from learned_motion.solvers.em import mmlem
 from learned_motion.solvers.em.cropping import patient_box
+from learned_motion.solvers.em.model import JointModel
+from learned_motion.solvers.em.preparation import load_data
+from learned_motion.solvers.em.settings import MmlemSettings
 from learned_motion.solvers.settings import SolverSettings
 
 _CYLINDER = CylindricalGeometry(Scanner(2, 144, 400.0, 20.0), (Segment(-1, 1, 3),), 72, 61, 10.0)
@@ -93,3 +96,19 @@ def test_large_studies_are_cropped_unless_an_older_state_is_resumed(monkeypatch,
         del header["settings"]["crop"]
         save_file(load_file(path), path, {"state": json.dumps(header)})
     assert not is_cropped(resume=True)
+
+
+def test_cropping_keeps_the_smoothing_under_a_heavy_background():
+    study, _ = _study()
+    random, gates = np.random.default_rng(0), []
+    for gate in study.gates:
+        counts = random.poisson(30 * gate.data + 300)
+        gates.append(replace(gate, data=counts, background=30 * gate.background + 300))
+    study, weights = replace(study, gates=gates), []
+    for crop in (True, False):
+        found = lm.reconstruct(study, motion="given", crop=crop, iterations=1, uncorrected=False)
+        assert ("box" in found.details) == crop
+        part = patient_box(study, SolverSettings()).of_study(study) if crop else study
+        seen = JointModel(load_data(part, MmlemSettings())).total_sensitivity
+        weights.append(found.details["strength"] * float(seen[seen > 0].mean().sqrt()))
+    assert weights[0] == pytest.approx(weights[1], rel=0.03)
