@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from learned_motion.core.atomic import DRAFT
 from learned_motion.core.errors import InputError
 
 _LISTING = ".learned-motion.json"
@@ -59,7 +60,7 @@ def output_folder(
     check_output(out, overwrite, (), inputs)
     out = Path(out).resolve()
     # An existing folder may be a mount point, or the only place where the user can write.
-    draft = (out if out.is_dir() else out.parent) / f".partial-{uuid.uuid4().hex[:8]}"
+    draft = (out if out.is_dir() else out.parent) / f"{DRAFT}{uuid.uuid4().hex[:8]}"
     try:
         draft.mkdir(parents=True)
         yield draft
@@ -82,7 +83,7 @@ def _check_writable(out: Path) -> None:
     nearest = next(path for path in (out, *out.absolute().parents) if path.exists())
     if not nearest.is_dir():
         raise InputError(f"Cannot use out={out}: {nearest} is a file. Name a folder.")
-    trial = nearest / f".partial-{uuid.uuid4().hex[:8]}"
+    trial = nearest / f"{DRAFT}{uuid.uuid4().hex[:8]}"
     trial.mkdir()
     trial.rmdir()
 
