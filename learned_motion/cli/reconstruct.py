@@ -8,6 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
+from learned_motion.acquisitions.sinograms.measurements import measurements_of
 from learned_motion.api.listmode.dispatch import outline_of
 from learned_motion.api.options import method_settings, motion_settings
 from learned_motion.api.reconstruction import Reconstruction, reconstruct
@@ -27,6 +30,7 @@ from learned_motion.solvers.ranks import joined_ranks
 
 _WRITTEN = ("image.nii.gz", "gates.nii.gz", "result.json", "config.yaml", "report.html")
 _MOST_GATES = 100_000
+_FEW_PIXELS, _FEW_VIEWS = 200_000, 256
 
 
 def run(arguments: list[str]) -> None:
@@ -50,9 +54,11 @@ def run(arguments: list[str]) -> None:
         if keys.resume and not scales:
             warnings.warn(f"method={keys.method} saves no state, so it starts over.", stacklevel=1)
         with _state_folder(keys.out, clean=ranks.rank == 0) as state:
-            result = reconstruct(
-                loaded, keys.method, motion, state_folder=state, resume=keys.resume, **options
-            )
+            usual = scales and motion.weights is None and loaded is study
+            with _one_thread_if(usual and _is_small(study)):
+                result = reconstruct(
+                    loaded, keys.method, motion, state_folder=state, resume=keys.resume, **options
+                )
             if ranks.rank > 0:
                 return
             with ranks.borrowed_threads():
@@ -73,6 +79,27 @@ def _options(arguments: list[str]) -> dict[str, Any]:
             options["motion"] = {k: v for k, v in saved if k == "kind" or f"motion.{k}" in typed}
             return {key: value for key, value in options.items() if key in kept}
     return options
+
+
+def _is_small(study: Study) -> bool:
+    """Tell whether an update's operations take less time than waking a thread for them."""
+    pixels = len(study.gates) * study.grid.size
+    views = max(measurements_of(gate).most_subsets(gate) for gate in study.gates)
+    return study.grid.ndim == 2 and pixels <= _FEW_PIXELS and views <= _FEW_VIEWS
+
+
+@contextmanager
+def _one_thread_if(small: bool) -> Iterator[None]:
+    """Use one thread for small work, unless `threads=` or its variable says otherwise."""
+    threads = torch.get_num_threads()
+    if not small or "OMP_NUM_THREADS" in os.environ:
+        yield
+        return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _save(result: Reconstruction, keys: Keys, formats: tuple[str, ...]) -> None:

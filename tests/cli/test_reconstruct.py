@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -237,3 +238,27 @@ def test_a_stopped_run_leaves_no_result_and_resumes(mishap, status, message, mon
     assert reconstruct(*QUICK, "resume=true") == 0
     assert {path.name for path in Path().iterdir()} == before | {"out"}
     assert not any("no saved state" in note for note in record()["notes"])
+
+
+@pytest.mark.parametrize(("keys", "threads"), [([], 1), (["threads=3"], 3)])
+def test_a_small_study_gets_one_thread_unless_told(tmp_path, monkeypatch, request, keys, threads):
+    study = lm.save_study(lm.simulate("derenzo", size=16, gates=2).study, tmp_path / "study")
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(2)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    seen = []
+
+    def watched(*arguments, **options):
+        seen.append(torch.get_num_threads())
+        return lm.reconstruct(*arguments, **options)
+
+    monkeypatch.setattr("learned_motion.cli.reconstruct.reconstruct", watched)
+    job = [
+        "reconstruct",
+        f"study={study}",
+        f"out={tmp_path / 'out'}",
+        "motion=none",
+        "iterations=1",
+    ]
+    assert main([*job, *keys]) == 0
+    assert (seen, torch.get_num_threads()) == ([threads], 2)
