@@ -36,6 +36,7 @@ class Job:
     """One finished command: its seconds, its peak memory, and the solver's own details."""
 
     seconds: float
+    cpu_seconds: float
     peak_memory_gb: float
     details: dict[str, Any]
 
@@ -81,7 +82,8 @@ def run_job(study: Path, out: Path, keys: list[str], program: list[str] | None =
     if process.returncode:
         raise SystemExit(f"The reconstruction of {study} failed.")
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    return Job(seconds, peak, json.loads((out / "result.json").read_text())["details"])
+    details = json.loads((out / "result.json").read_text())["details"]
+    return Job(seconds, usage.ru_utime + usage.ru_stime, peak, details)
 
 
 def main() -> None:

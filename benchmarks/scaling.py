@@ -1,6 +1,6 @@
-"""How the whole job's time and memory grow with gates, bins and voxels.
+"""How the whole job's CPU time and memory grow with gates, bins and voxels.
 
-    python -m benchmarks.scaling [key=value ...]
+    python -m benchmarks.scaling [key=value ...] [--beside COMMAND]
 
 A small torso scan goes through `learned-motion reconstruct`, and then the same with ten times the
 gates, the bins or the voxels. The counts in each bin stay the same.
@@ -8,12 +8,14 @@ gates, the bins or the voxels. The counts in each bin stay the same.
 
 import argparse
 import math
+import shlex
 import tempfile
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from benchmarks._tables import print_table
-from benchmarks.clinical import run_job, simulated_study
+from benchmarks.clinical import own_program, run_job, simulated_study
 from learned_motion.experiments.simulation_settings import SimulationSettings
 
 _GATES = 3
@@ -25,7 +27,9 @@ def main() -> None:
     parser.add_argument("keys", nargs="*", help="keys for the command, such as threads=2")
     parser.add_argument("--size", type=int, default=48, help="voxels across the usual image")
     parser.add_argument("--factors", type=int, nargs="+", default=[3, 10])
+    parser.add_argument("--beside", type=shlex.split, help="the command of another installation")
     arguments = parser.parse_args()
+    programs = [own_program(), *filter(None, [arguments.beside])]
     geometry, grid = SimulationSettings(phantom="torso", size=arguments.size).scanner()
     scans = {"usual": (_GATES, geometry, grid)}
     for factor in arguments.factors:
@@ -45,14 +49,16 @@ def main() -> None:
             folder, bins = Path(scratch, name), math.prod(geometry.sinogram_shape(grid))
             options = {"gates": gates, "counts": _COUNTS_PER_BIN * bins}
             study = simulated_study(folder, geometry=geometry, grid=grid, **options)
-            if not rows:  # Compile the kernels.
-                run_job(study, folder / "result", arguments.keys)
-            job = run_job(study, folder / "result", arguments.keys)
-            stages = job.details["seconds"]
-            times = [stages["motion"], stages["image"], job.seconds]
-            sizes = [gates, f"{bins:,}", f"{grid.size:,}"]
-            rows.append([name, *sizes, *(f"{t:.1f}" for t in times), f"{job.peak_memory_gb:.2f}"])
-    columns = ["motion (s)", "image (s)", "whole job (s)", "peak memory (GB)"]
+            row = [name, gates, f"{bins:,}", f"{grid.size:,}"]
+            for index, program in enumerate(programs):
+                run = partial(run_job, study, folder / f"result{index}", arguments.keys, program)
+                if not rows:  # Compile the kernels.
+                    run()
+                job = run()
+                row += [f"{job.cpu_seconds:.1f}", f"{job.peak_memory_gb:.2f}"]
+            rows.append(row)
+    columns = ["CPU (s)", "peak memory (GB)", "the other's CPU (s)", "its memory (GB)"]
+    columns = columns[: 2 * len(programs)]
     print_table(["scan", "gates", "bins a gate", "voxels", *columns], rows)
 
 
