@@ -27,6 +27,13 @@ def test_a_known_motion_is_found_in_noise(scene, options):
     assert scene.error(field, 3) < 0.25 * scene.error(0 * field, 3)
 
 
+@pytest.mark.parametrize("scene", [2], indirect=True)
+def test_the_papers_network_finds_most_of_a_known_motion(scene):
+    moving, fixed = scene.seen(0, counts=30), scene.seen(3, counts=30)
+    field = register(scene, moving, fixed, weights="voxelmorph", refine=False)
+    assert scene.error(field, 3) < 0.5 * scene.error(0 * field, 3)
+
+
 def test_a_plain_u_net_finds_no_motion_between_equal_images_whatever_its_bias(scene):
     network = MonaiNetwork(len(scene.shape), channels=(4, 4), final_channels=(4, 4))
     with torch.no_grad():
