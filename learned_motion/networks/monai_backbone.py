@@ -34,7 +34,6 @@ class MonaiNetwork(OnePassNetwork):
         # Training starts from no motion.
         for parameter in self.unet.get_submodule("net.1.final_conv_out").parameters():
             nn.init.zeros_(parameter)
-        self._put_channels_last()
 
     def _unet(self, pair: Tensor) -> Tensor:
         return self.unet(pair)

@@ -69,14 +69,7 @@ class OnePassNetwork(nn.Module):
         with torch.autocast(moving.device.type, enabled=False):
             pair = torch.cat([unit_scaled(moving), unit_scaled(fixed)], 1)
         outputs = self._unet(functional.pad(pair, padding, "replicate"))
-        return functional.pad(outputs, [-side for side in padding]).float().contiguous()
-
-    def _put_channels_last(self) -> None:
-        """Convolutions follow their weights' layout, and this one saves a quarter of the time."""
-        layout = torch.channels_last if self.ndim == 2 else torch.channels_last_3d
-        for parameter in self.parameters():
-            if parameter.ndim == self.ndim + 2:
-                parameter.data = parameter.data.contiguous(memory_format=layout)
+        return functional.pad(outputs, [-side for side in padding]).float()
 
     def _unet(self, pair: Tensor) -> Tensor:
         raise NotImplementedError

@@ -51,7 +51,6 @@ class VoxelmorphNetwork(OnePassNetwork):
         heads.bias = nn.Parameter(torch.tensor([0.0] * ndim + [_FIRST_LOG_VARIANCE] * ndim))
         self.pairwise.model.out_layer = nn.Identity()
         self.pairwise.flow_layer = heads
-        self._put_channels_last()
 
     def distribution(self, moving: Tensor, fixed: Tensor) -> tuple[Tensor, Tensor]:
         """Return the velocity, and the logarithm of each component's variance."""
