@@ -13,6 +13,9 @@ from learned_motion.experiments.papers.scans import HEAD, HEAD_SERIES, TRIANGLES
 
 # Table 1: SSIM by the kernel's width. Its PSNR is on another scale.
 _KERNELS = {0.3: 0.660, 0.6: 0.703, 1: 0.737, 2: 0.769, 3: 0.766, 5: 0.764, 10: 0.682}
+# The self-check would drop a motion that the source can stand in for, and the kernel with it.
+# SSIM counts every ripple in the flat background, so the source is held smoother than by default.
+_SWEEP_OPTIONS = {"check": False, "source_tv_weight": 2}
 # Figure 4: (gamma, tau).
 _WEIGHTS = ((1e-1, 1e-5), (1e-3, 1e-3), (1e-5, 1e-1))
 
@@ -58,7 +61,7 @@ def _kernels(bench: Bench) -> Outcome:
     scan = bench.scan(TRIANGLES)
     outcome = _start("Triangles, by the kernel's width", scan)
     for sigma, ssim in _KERNELS.items():
-        run = bench.run(scan, "metamorphosis", kernel_mm=sigma)
+        run = bench.run(scan, "metamorphosis", kernel_mm=sigma, **_SWEEP_OPTIONS)
         _add_with_parts(outcome, f"sigma={sigma:g}", run, ssim)
     return outcome
 
@@ -88,7 +91,8 @@ PAPER = Paper(
     "The paper gives figures only for its sweep of kernels, and no noise level for its series, "
     f"which has Gaussian noise at an SNR of {HEAD_SERIES.snr_db:g} dB here. Runs named after a "
     "method use its defaults. In the sweep of weights, gamma = tau = 1e-3 stand for the defaults. "
-    "The source is under total variation as well as the paper's squared norm.",
+    "The source is under total variation as well as the paper's squared norm. The sweep of "
+    "kernels has motion.check=false and source_tv_weight=2.",
     {
         "intensities": partial(_one_gate, "Triangles with other intensities", TRIANGLES),
         "topology": partial(_one_gate, "Head with a new disc", HEAD),

@@ -20,6 +20,13 @@ _INITIAL_ITERATIONS = (2, 4, 6, 10, 15, 29)
 _ITERATIONS, _GAIN, _SHARE = "best iteration", "gain over gate 0 (dB)", "share of the gain (%)"
 # Sections 3.2 and 3.3.
 _PAPER_N_INIT = 6
+_ALGORITHM_1 = {
+    "weights": "voxelmorph",
+    "refine": False,
+    "check": False,
+    "n_outer": 1,
+    "subsets": 1,
+}
 _GATE_0 = {_ITERATIONS: [29]}
 _NO_MOTION = {_GAIN: [2.2]}
 _PROPOSED = {_ITERATIONS: [42], _GAIN: [1.0], _SHARE: [46]}
@@ -92,9 +99,9 @@ def _uncorrected(bench: Bench) -> Outcome:
 
 
 def _iterations(bench: Bench) -> Outcome:
-    scan = _Derenzo("Algorithm 1 with the network alone, by n_init (figure 4)", bench)
+    scan = _Derenzo("Algorithm 1 with the paper's network, by n_init (figure 4)", bench)
     for count in _INITIAL_ITERATIONS[1:3] if bench.quick else _INITIAL_ITERATIONS:
-        motion = scan.estimator(n_init=count, n_outer=1, subsets=1, refine=False, check=False)
+        motion = scan.estimator(n_init=count, **_ALGORITHM_1)
         paper = _PROPOSED if count == _PAPER_N_INIT else None
         scan.add(f"n_init={count}", scan.simulation.study, motion, paper)
     return scan.outcome
@@ -113,6 +120,7 @@ PAPER = Paper(
     "Öktem, Pouchol and Verdier, Spatiotemporal PET reconstruction using ML-EM with learned "
     "diffeomorphic deformation",
     "Every figure is plain (M-)ML-EM at the iteration that is best against the truth, as in the "
-    "paper. The network is the shipped one, not the paper's.",
+    "paper. The sweep of n_init uses the paper's network, trained here, and the learned motion "
+    "is the default one.",
     {"uncorrected": _uncorrected, "iterations": _iterations, "corrected": _corrected},
 )

@@ -135,6 +135,10 @@ def _stars(bench: Bench) -> Outcome:
     outcome = _against_tv("Six stars, 6 views a gate, no noise", scan, bench, *_STARS[None])
     ablation = bench.run(scan, "transport", kernel_mm=0, time_steps=1)
     outcome.add("L2 velocity", ablation, _named(_L2_VELOCITY))
+    # At convergence such a velocity breaks the stars into grains. The paper's steps are tiny.
+    steps = 1 if bench.quick else 10
+    early = bench.run(scan, "transport", kernel_mm=0, time_steps=1, iterations=steps)
+    outcome.add("L2 velocity, stopped early", early, _named(_L2_VELOCITY))
     outcome.add("static", bench.run(scan, "transport", motion="none"))
     for name, masses in _MASSES.items():
         here = mass_errors(outcome.pictures[name], scan.truth)
