@@ -16,6 +16,8 @@ _KERNELS = {0.3: 0.660, 0.6: 0.703, 1: 0.737, 2: 0.769, 3: 0.766, 5: 0.764, 10: 
 # The self-check would drop a motion that the source can stand in for, and the kernel with it.
 # SSIM counts every ripple in the flat background, so the source is held smoother than by default.
 _SWEEP_OPTIONS = {"check": False, "source_tv_weight": 2}
+# Kernels up to this width fit the noise, and are also run with this weight.
+_NARROW, _STIFF = 1, 30
 # Figure 4: (gamma, tau).
 _WEIGHTS = ((1e-1, 1e-5), (1e-3, 1e-3), (1e-5, 1e-1))
 
@@ -63,6 +65,10 @@ def _kernels(bench: Bench) -> Outcome:
     for sigma, ssim in _KERNELS.items():
         run = bench.run(scan, "metamorphosis", kernel_mm=sigma, **_SWEEP_OPTIONS)
         _add_with_parts(outcome, f"sigma={sigma:g}", run, ssim)
+        if sigma <= _NARROW:
+            options = _SWEEP_OPTIONS | {"motion_weight": _STIFF}
+            run = bench.run(scan, "metamorphosis", kernel_mm=sigma, **options)
+            outcome.add(f"sigma={sigma:g} motion_weight={_STIFF}", run, {SSIM: [ssim]})
     return outcome
 
 
