@@ -19,7 +19,8 @@ def misfits(images, weights, displacement):
         )
         for sign in (0, 1, -1)
     )
-    return [np.abs(each - first)[seen].sum() / np.abs(first).sum() for each in moved]
+    # Relative to both images, since a field that enlarges one enlarges its noise too.
+    return [np.abs(each - first)[seen].sum() / np.abs([each, first]).sum() for each in moved]
 
 
 @pytest.mark.parametrize("shape", [(48, 48), (16, 24, 24)])
