@@ -184,9 +184,10 @@ def _reduce(values: Array, shape: Sequence[int], sigma: float) -> Array:
 
 @lru_cache(maxsize=256)
 def _short_gaussian(size: int, sigma: float, new_size: int) -> Tensor:
-    weights = gaussian_matrix(size, sigma, new_size)
-    weights = weights * (weights > 1e-4)
-    return weights / weights.sum(1, keepdim=True)
+    with torch.inference_mode(False):
+        weights = gaussian_matrix(size, sigma, new_size)
+        weights = weights * (weights > 1e-4)
+        return weights / weights.sum(1, keepdim=True)
 
 
 def _gains(gates: Array) -> Array:
