@@ -12,7 +12,8 @@ from data_synth.series import STRIDE, Series, make_series
 from learned_motion.training.samples import Source
 
 _GATES = 6
-_GATES_IN_A_BATCH = (2, 2, 3, 4, 4, 4, 6, 6)
+# Pairs are the cheapest to train on, and all that `register` sees.
+_GATES_IN_A_BATCH = (2, 2, 2, 2, 3, 4, 4, 4, 6, 6)
 _CROPPED_SHARE, _SMALLEST_CROP = 0.3, 0.6
 
 
