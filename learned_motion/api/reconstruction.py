@@ -1,6 +1,7 @@
 """Reconstructing a study."""
 
 import time
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -102,12 +103,15 @@ def reconstruct(
     context = Context(moving, estimator, state, resume, prior, name)
 
     with joined_ranks() if distributed else nullcontext(Ranks.current()) as ranks:
+        mapped: Sequence[int] = ()
         if loaded is study:  # Events are checked as they are gated.
             notes += validate_study(study, ranks.owns)
-            notes += _mu_map_notes(study, settings.reference, ranks)
+            mapped = gates_to_check(study, settings.reference)
         config = _config(study, method, settings, context)
         used = estimator.weights if estimator else None
-        provenance = ranks.once(partial(Provenance.of_run, config, study.sources, used))
+        describe = partial(Provenance.of_run, config, study.sources, used)
+        warning, provenance = _check_mu_maps_beside(describe, study, mapped, ranks)
+        notes += [warning] if warning else []
         with torch.inference_mode(False), torch.enable_grad():
             result, study = solve(loaded, method, settings, context)
     release_memory()
@@ -124,12 +128,18 @@ def reconstruct(
     )
 
 
-def _mu_map_notes(study: Study, reference: int, ranks: Ranks) -> list[str]:
-    """Return the warning about the first mu-map that does not match the counts."""
-    for gate in gates_to_check(study, reference):
-        if warning := ranks.once(partial(mismatch_with_gate, study, gate), gate):
-            return [warning]
-    return []
+def _check_mu_maps_beside(
+    describe: Callable[[], Provenance], study: Study, gates: Sequence[int], ranks: Ranks
+) -> tuple[str | None, Provenance]:
+    """Return the warning about the first mu-map that misses the counts, and the run's record."""
+    if not gates:
+        return None, ranks.once(describe)
+    warning, provenance = ranks.each(
+        [partial(mismatch_with_gate, study, gates[0]), describe], gates[0]
+    )
+    for gate in gates[1:]:
+        warning = warning or ranks.once(partial(mismatch_with_gate, study, gate), gate)
+    return warning, provenance
 
 
 def _config(
@@ -146,7 +156,8 @@ def _config(
 def _require_finite(result: Result) -> None:
     fields = () if result.motion is None else result.motion.displacement
     images = result.image, *result.gates, *result.uncorrected.values(), *result.extras.values()
-    if not all(values.isfinite().all() for values in (*images, *fields)):
+    extremes = (torch.stack(values.aminmax()) for values in (*images, *fields) if values.numel())
+    if not all(pair.isfinite().all() for pair in extremes):
         raise SolverError(
             f"method={result.method} ended with values that are not finite. "
             "Check the scale of the data and of their factors."

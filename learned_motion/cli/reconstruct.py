@@ -3,12 +3,10 @@
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import torch
 
 from learned_motion.acquisitions.sinograms.measurements import measurements_of
 from learned_motion.api.listmode.dispatch import outline_of
@@ -19,6 +17,7 @@ from learned_motion.cli.keys.reconstruct import Keys
 from learned_motion.cli.summary import print_summary
 from learned_motion.core.errors import InputError
 from learned_motion.core.image import Image
+from learned_motion.core.kernels import using_threads
 from learned_motion.core.study import Study
 from learned_motion.io.formats.images import load_image
 from learned_motion.io.results.folder import check_output, output_folder
@@ -55,7 +54,8 @@ def run(arguments: list[str]) -> None:
             warnings.warn(f"method={keys.method} saves no state, so it starts over.", stacklevel=1)
         with _state_folder(keys.out, clean=ranks.rank == 0) as state:
             usual = scales and motion.weights is None and loaded is study
-            with _one_thread_if(usual and _is_small(study)):
+            brief = usual and _is_small(study) and "OMP_NUM_THREADS" not in os.environ
+            with using_threads(1) if brief else nullcontext():
                 result = reconstruct(
                     loaded, keys.method, motion, state_folder=state, resume=keys.resume, **options
                 )
@@ -86,20 +86,6 @@ def _is_small(study: Study) -> bool:
     pixels = len(study.gates) * study.grid.size
     views = max(measurements_of(gate).most_subsets(gate) for gate in study.gates)
     return study.grid.ndim == 2 and pixels <= _FEW_PIXELS and views <= _FEW_VIEWS
-
-
-@contextmanager
-def _one_thread_if(small: bool) -> Iterator[None]:
-    """Use one thread for small work, unless `threads=` or its variable says otherwise."""
-    threads = torch.get_num_threads()
-    if not small or "OMP_NUM_THREADS" in os.environ:
-        yield
-        return
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 def _save(result: Reconstruction, keys: Keys, formats: tuple[str, ...]) -> None:

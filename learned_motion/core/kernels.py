@@ -5,9 +5,9 @@ Kernels release the GIL and run on a plain thread pool that is as large as torch
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -41,6 +41,17 @@ def kernel(function: Function) -> Function:
     with suppress(RuntimeError):  # Neither the package's folder nor the user's cache is writable.
         compiled._cache = _QuickCache(function)
     return cast(Function, compiled)
+
+
+@contextmanager
+def using_threads(count: int) -> Iterator[None]:
+    """Give torch, and so the kernels, another number of threads for a while."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 @cache

@@ -1,8 +1,8 @@
 """Dividing gates among the processes that `torchrun` starts."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import chain
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, distributed
 
 from learned_motion.core.errors import LearnedMotionError, SolverError
+from learned_motion.core.kernels import using_threads
 
 Outcome = TypeVar("Outcome")
 
@@ -22,7 +23,7 @@ _DIVIDING = ContextVar("dividing", default=False)
 class Ranks:
     """This process's place in the job. The default is a process on its own.
 
-    Every rank must call `sum`, `share` and `once` in the same order.
+    Every rank must call `sum`, `share`, `once` and `each` in the same order.
     """
 
     rank: int = 0
@@ -81,37 +82,38 @@ class Ranks:
 
         With `borrow` it takes the threads of the ranks that wait for it on its machine.
         """
-        if self.size == 1:
-            return work()
-        told: list[Any] = [None, None]
-        if self.owns(gate):
-            try:
-                with self.borrowed_threads() if borrow else nullcontext():
-                    told[0] = work()
-            except LearnedMotionError as error:
-                told[1] = error
-        with self._communicating():
-            distributed.broadcast_object_list(told, gate % self.size)
-        if told[1] is not None:
-            raise told[1]
-        outcome: Outcome = told[0]
+        outcome: Outcome = self.each([work], gate, borrow)[0]
         return outcome
 
-    @contextmanager
-    def borrowed_threads(self) -> Iterator[None]:
-        """Add the threads of this machine's other ranks, which must be waiting or done."""
+    def each(
+        self, works: Sequence[Callable[[], Any]], gate: int = 0, borrow: bool = True
+    ) -> list[Any]:
+        """Do several works like `once`, side by side on the owners of `gate` and the next gates."""
+        if self.size == 1:
+            return [work() for work in works]
+        told: list[list[Any]] = [[None, None] for _ in works]
+        for index, work in enumerate(works):
+            if self.owns(gate + index):
+                try:
+                    with self.borrowed_threads(len(works)) if borrow else nullcontext():
+                        told[index][0] = work()
+                except LearnedMotionError as error:
+                    told[index][1] = error
+        with self._communicating():
+            for index, message in enumerate(told):
+                distributed.broadcast_object_list(message, (gate + index) % self.size)
+        for _, failure in told:
+            if failure is not None:
+                raise failure
+        return [outcome for outcome, _ in told]
+
+    def borrowed_threads(self, busy: int = 1) -> AbstractContextManager[None]:
+        """Share among `busy` ranks the threads of this machine's others, which wait or are done."""
         own = torch.get_num_threads()
         neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", "1")) if self.size > 1 else 1
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        threads = min(own * neighbours, cores or 1)
-        if threads <= own:
-            yield
-            return
-        torch.set_num_threads(threads)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(own)
+        threads = min(own * neighbours, cores or 1) // busy
+        return using_threads(threads) if threads > own else nullcontext()
 
     @contextmanager
     def _communicating(self) -> Iterator[None]:

@@ -79,17 +79,21 @@ def _first_round(
     images, exposures = early(data), _exposures(data)
     gates, grid = data.gates, data.study.grid
 
-    def align(series: Tensor, start: Alignment | None) -> Alignment:
-        reference = gates.index(settings.reference)
-        given = series[gates], exposures[gates], grid, settings.action, reference, start
+    def align(*series: Tensor, start: Alignment | None = None) -> list[Alignment]:
+        given = exposures[gates], grid, settings.action, gates.index(settings.reference), start
+        works = [partial(align_gates, estimator, each[gates], *given) for each in series]
         # Other threads round differently, and a small study would gain nothing by them.
-        return data.ranks.once(partial(align_gates, estimator, *given), borrow=is_large(data))
+        return data.ranks.each(works, borrow=is_large(data))
 
     trial: Alignment | None = None
+    found: Alignment | None = None
     advantages: dict[int, Advantage] = {}
     if check:
         fitted, unseen = data.halves(_CHECK_SPLIT)
-        trial = align(early(fitted), None)
+        if is_large(data) and data.ranks.size > 1:
+            trial, found = align(early(fitted), images)
+        else:
+            [trial] = align(early(fitted))
         others = early(unseen) if trial.contrast_changes else None
         trial, advantages = check_trial(unseen, trial, images, exposures, others)
     verdict = _verdict(data.zeros(len(images), grid.ndim), advantages, estimated=True)
@@ -99,7 +103,11 @@ def _first_round(
     if len(verdict.rejected) == len(gates) - 1:
         changes = trial is not None and trial.contrast_changes
         return replace(verdict, notes=(*stage_notes("gate", contrast=changes), *verdict.notes))
-    found = align(images, trial)
+    # A large study has the counts to do without the trial, so that ranks can find both at once.
+    binding = trial is not None and (trial.contrast_changes or is_rigid(trial))
+    start = trial if binding or not is_large(data) else None
+    if found is None or start is not None:
+        [found] = align(images, start=start)
     notes = stage_notes("gate", found.poses is not None, found.contrast_changes)
     return _with_alignment(replace(verdict, notes=(*verdict.notes, *notes)), data, found)
 

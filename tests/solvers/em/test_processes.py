@@ -28,6 +28,7 @@ import pytest, torch
 from torch import distributed
 import learned_motion as lm
 from learned_motion.cli.main import main
+from learned_motion.solvers.em import choice
 from learned_motion.solvers.ranks import joined_ranks
 
 commands, paths = map(json.loads, sys.argv[1:])
@@ -41,6 +42,13 @@ assert lm.reconstruct(paths[0], "mlem", iterations=2, distributed=True).details[
 for command in commands:
     assert main(command) == 0
 
+# A large study's two registrations run side by side.
+choice.LARGE_STUDY_VOXELS = 0
+torch.set_num_threads(1)
+one, two = (lm.reconstruct(paths[0], iterations=1, distributed=both) for both in (False, True))
+assert one.motion.displacement.abs().max() > 1
+torch.testing.assert_close(two.motion.displacement, one.motion.displacement, atol=1e-2, rtol=0)
+
 def refuse():
     raise lm.InputError("refused")
 
@@ -51,6 +59,10 @@ with joined_ranks() as ranks:
     assert torch.get_num_threads() == 1
     with pytest.raises(lm.InputError, match="refused"):
         ranks.once(refuse)
+    places = [lambda: (ranks.rank, torch.get_num_threads())] * 3
+    assert ranks.each(places, gate=1) == [(1, 1), (0, 1), (1, 1)]
+    with pytest.raises(lm.InputError, match="refused"):
+        ranks.each([places[0], refuse])
 distributed.destroy_process_group()
 """
 
