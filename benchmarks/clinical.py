@@ -18,6 +18,8 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from benchmarks._tables import print_table
 from benchmarks.projectors import MMR, MMR_GRID
 from learned_motion.core.image import Image
@@ -63,6 +65,16 @@ def clinical_study(folder: Path) -> Path:
     return simulated_study(folder, geometry=MMR, grid=MMR_GRID, **options)
 
 
+def without_fields(study: Path) -> Path:
+    """Return a copy of a study file that lacks the true motion, as a user's does."""
+    keys = yaml.safe_load(study.read_text())
+    for gate in keys["gates"]:
+        gate.pop("motion", None)
+    copy = study.with_name("measured.yaml")
+    copy.write_text(yaml.safe_dump(keys))
+    return copy
+
+
 def own_program(ranks: int = 1) -> list[str]:
     """Return the words that start this installation, under `torchrun` for several ranks."""
     torchrun = ["-m", "torch.distributed.run", f"--nproc-per-node={ranks}", "--rdzv-backend=c10d"]
@@ -94,7 +106,7 @@ def main() -> None:
     choice.add_argument("--ranks", type=int, default=1, help="processes on this machine")
     choice.add_argument("--program", type=shlex.split, help="the command of another installation")
     arguments = parser.parse_args()
-    path, out = clinical_study(arguments.folder), arguments.folder / "result"
+    path, out = without_fields(clinical_study(arguments.folder)), arguments.folder / "result"
     job = run_job(path, out, arguments.keys, arguments.program or own_program(arguments.ranks))
     stages, peaks = job.details["seconds"], job.details["peak_memory_gb"]
     rows = [[name, f"{seconds:.0f}", f"{peaks[name]:.1f}"] for name, seconds in stages.items()]
