@@ -18,7 +18,9 @@ _FROM_ESTIMATE = ((1.8, 3),)
 _WIDEST_PIXELS = 4.0
 _FINE_BLUR = 1.0
 # A series needs more steps than a pair, to learn how its frames move together.
-_PAIR_STEPS, _SERIES_STEPS, _ANCHORED_STEPS = 4, 10, 7
+_PAIR_STEPS, _SERIES_STEPS = 4, 10
+# In 3D an anchored start is so close that neither an approach nor more steps gain anything.
+_ANCHORED_STEPS = {2: 7, 3: 4}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +50,16 @@ class Refined(Aligner):
         images, weights = series.on_pixels()
         begun, pair = self._begin(series, start), len(images) == 2
         velocity, prior = begun.velocity, begun.prior
-        stages = _FROM_ZERO if not velocity.any() else () if pair else _FROM_ESTIMATE
+        anchored = prior is not None and prior.anchor is not None
+        close = pair or (anchored and frame.ndim == 3)
+        stages = _FROM_ZERO if not velocity.any() else () if close else _FROM_ESTIMATE
         for blur, steps in stages if start is None else ():
             similarity = Similarity(frame, images, weights, action, blur)
             wide = VelocityPrior.wide(frame, velocity, reference, _WIDEST_PIXELS)
             velocity = approach(similarity, velocity, wide, steps)
         prior = prior or VelocityPrior.around(frame, velocity, reference)
-        steps = _ANCHORED_STEPS if prior.anchor else _PAIR_STEPS if pair else _SERIES_STEPS
+        steps = _PAIR_STEPS if pair else _SERIES_STEPS
+        steps = _ANCHORED_STEPS[frame.ndim] if anchored else steps
         aligned = start is not None and start.prior is not None
         similarity = Similarity(frame, images, weights, action, _FINE_BLUR, aligned)
         return Alignment(frame, *refine(similarity, velocity, prior, steps))
