@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from data_synth.series import Series
 from learned_motion.networks.series import SeriesNetwork
+from learned_motion.training._precision import thin_convolutions_in_full
 from learned_motion.training.losses import loss_terms
 from learned_motion.training.samples import STEP, Batch, Source
 from learned_motion.training.settings import OptimizerSettings, TrainSettings
@@ -74,7 +75,8 @@ class RegistrationModule(LightningModule):
         torch.manual_seed(int(seeds.generate_state(1)[0]))
 
     def training_step(self, batch: Batch | Series, batch_idx: int) -> dict[str, Tensor]:
-        terms = loss_terms(self.network, batch, self.settings.loss)
+        with thin_convolutions_in_full():
+            terms = loss_terms(self.network, batch, self.settings.loss)
         loss = torch.stack(list(terms.values())).sum()
         return {"loss": loss, **{name: term.detach() for name, term in terms.items()}}
 
