@@ -7,6 +7,7 @@ import yaml
 from safetensors.torch import load_file
 
 from learned_motion.training import train
+from learned_motion.training._precision import thin_convolutions_in_full
 
 
 def test_two_processes_train_on_different_samples_and_stop_together_with_equal_weights(
@@ -69,3 +70,13 @@ def test_mixed_precision_follows_full_precision(tmp_path, run_train, curve, mode
         losses.append(curve(tmp_path / precision, "train/loss")[2])
     assert losses[0] != losses[1]
     assert losses[0] == pytest.approx(losses[1], rel=0.05)
+
+
+def test_mixed_precision_gives_the_gradients_of_full_precision_on_a_thin_volume():
+    torch.manual_seed(0)
+    layer, volume = torch.nn.Conv3d(32, 32, 3, padding=1), torch.randn(1, 32, 2, 3, 3)
+    (full,) = torch.autograd.grad(layer(volume).square().sum(), layer.weight)
+    with torch.autocast("cpu", torch.bfloat16), thin_convolutions_in_full():
+        thin, thick = layer(volume), layer(torch.randn(1, 32, 4, 4, 4))
+    torch.testing.assert_close(torch.autograd.grad(thin.square().sum(), layer.weight)[0], full)
+    assert thick.dtype == torch.bfloat16
