@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from importlib import import_module
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 from torch import Tensor
@@ -41,7 +42,7 @@ _SHARED_MODULES = (
     ),
 )
 _SHORTEST_TIMING = 0.3
-_warmed: set[str] = set()
+_TURNS = 3
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ class Draw:
             )
         for name, setting in settings.items():
             work[name] = partial(elastix.register, moving, fixed, grid.spacing, setting)
-        return {name: _timed(call, f"{self.phantom} {name}") for name, call in work.items()}
+        return _timed_in_turns(work)
 
     def _ours(self, options: dict[str, Any]) -> Motion:
         weights = None if "motion" in options else self.weights
@@ -136,11 +137,19 @@ class Draw:
         return json.loads(path.read_text())
 
 
-def _timed(work: Callable[[], object], name: str) -> Row:
-    """Return the mean wall and CPU seconds of a call. A process's first call is not counted."""
-    if name not in _warmed:
-        work()
-        _warmed.add(name)
+def _timed_in_turns(work: dict[str, Callable[[], Tensor]]) -> dict[str, Row]:
+    """Return each call's median times. Taking turns lets a busy host slow all of them alike."""
+    for call in work.values():
+        call()
+    turns = [{name: _timed(call) for name, call in work.items()} for _ in range(_TURNS)]
+    return {
+        name: {clock: median(turn[name][clock] for turn in turns) for clock in ("wall", "cpu")}
+        for name in work
+    }
+
+
+def _timed(work: Callable[[], object]) -> Row:
+    """Return the mean wall and CPU seconds of a call."""
     wall, cpu, calls = time.perf_counter(), time.process_time(), 0
     while time.process_time() - cpu < _SHORTEST_TIMING:
         work()
