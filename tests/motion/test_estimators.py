@@ -27,10 +27,12 @@ def test_a_known_motion_is_found_in_noise(scene, options):
     assert scene.error(field, 3) < 0.25 * scene.error(0 * field, 3)
 
 
-@pytest.mark.parametrize("scene", [2], indirect=True)
-def test_the_papers_network_finds_most_of_a_known_motion(scene):
+@pytest.mark.parametrize(
+    ("scene", "weights"), [(2, "voxelmorph"), (2, "monai")], indirect=["scene"]
+)
+def test_a_shipped_plain_u_net_finds_most_of_a_known_motion(scene, weights):
     moving, fixed = scene.seen(0, counts=30), scene.seen(3, counts=30)
-    field = register(scene, moving, fixed, weights="voxelmorph", refine=False)
+    field = register(scene, moving, fixed, weights=weights, refine=False)
     assert scene.error(field, 3) < 0.5 * scene.error(0 * field, 3)
 
 
