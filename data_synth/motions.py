@@ -34,7 +34,7 @@ class Motions:
         rng, chance = self._rng, self._rng.random()
         if chance < 0.05:
             return torch.zeros(gates, self._ndim, *self._cells)
-        if chance < (0.45 if self._ndim == 2 else 0.13):
+        if chance < (0.45 if self._ndim == 2 else 0.33):
             steps = torch.stack([self._wander() for _ in range(gates)])
             drawn = steps.cumsum(0) * 0.7 if rng.random() < 0.75 else steps * 0.8
             return drawn - drawn[0]

@@ -27,7 +27,7 @@ from learned_motion.networks.unet import UNet, convolution
 
 _SCHEDULES: dict[int, Sequence[Sequence[float]]] = {
     2: ((4, 8, 4, 2), (2, 8, 4, 3), (1, 6, 6, 2)),
-    3: ((4, 8, 4), (2, 7, 5, 3), (1.5, 5, 6, 2)),
+    3: ((4, 8, 4), (2, 7, 5, 3), (1.25, 5, 6, 2)),
 }
 _WIDTHS = {2: (32, 48, 64), 3: (24, 32, 48)}
 
