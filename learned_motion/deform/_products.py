@@ -30,23 +30,23 @@ class Banded:
     def transposed(self) -> "Banded":
         return Banded(self._matrix.T)
 
-    def along(self, values: Floats, axis: int) -> Floats:
-        """Multiply an axis, which is counted from the end."""
-        shape, (new, old) = list(values.shape), self._matrix.shape
+    def along(self, flat: Floats, shape: list[int], axis: int) -> Floats:
+        """Multiply an axis, counted from the end, of a flattened array. `shape` is updated."""
+        new, old = self._matrix.shape
         if shape[axis] != old:
             raise ValueError(f"A matrix for {old} values cannot act on {shape[axis]}.")
         shape[axis] = new
-        out = np.empty(shape, np.float32)
-        flat, size = (values.ravel(), out.ravel()), out.size
+        size = math.prod(shape)
+        out = np.empty(size, np.float32)
         if not size:
             return out
         if axis == -1:
             items = -(-size // (new * kernels.ROWS))
-            work = partial(kernels.last_axis, self._columns, self._bands, *flat)
+            work = partial(kernels.last_axis, self._columns, self._bands, flat, out)
         else:
             width = math.prod(shape[axis + 1 :])
             items = size // (new * width) * -(-width // kernels.PANEL)
-            work = partial(kernels.middle_axis, self._rows, self._bands, *flat, width)
+            work = partial(kernels.middle_axis, self._rows, self._bands, flat, out, width)
         if size < 2 * _VALUES_PER_THREAD:
             work(0, items)
         else:
@@ -69,9 +69,10 @@ def banded(matrix: Tensor) -> Banded:
 
 
 def on_array(values: Floats, steps: Steps) -> Floats:
+    flat, shape = values.ravel(), list(values.shape)
     for axis, matrix in steps:
-        values = matrix.along(values, axis)
-    return values
+        flat = matrix.along(flat, shape, axis)
+    return flat.reshape(shape)
 
 
 def on_tensor(values: Tensor, steps: Steps) -> Tensor:

@@ -5,7 +5,6 @@ spends as long rearranging the weights as that takes.
 """
 
 import math
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -13,7 +12,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from learned_motion.deform._product_kernels import Floats, Indices, shifted_rows
+from learned_motion.deform._product_kernels import Floats, Indices
+from learned_motion.networks import _convolution_kernels as kernels
 from learned_motion.networks._arrays import Array
 
 
@@ -45,41 +45,33 @@ def _convolved(layer: Any, values: Array) -> Array:
 
 def _by_shifts(layer: Any, images: Floats) -> Floats:
     weight, bias = layer.weight.numpy(force=True), layer.bias.numpy(force=True)
-    (channels, *shape), size, stride = images.shape[1:], weight.shape[-1], layer.stride[0]
-    cells, padded, offsets = _layout(channels, tuple(shape), size, stride)
-    sums = np.empty((len(images), len(bias), cells[0], *padded[1:]), np.float32)
-    for image, out in zip(images, sums, strict=True):
-        source = image.ravel() if size == 1 else _by_parity(image, padded, stride)
-        shifted_rows(weight.ravel(), source, offsets, out.ravel(), out[0].size)
-    return sums[_box(0, cells)] + bias.reshape(-1, *[1] * len(shape))
+    channels, shape, size = images.shape[1], images.shape[2:], weight.shape[-1]
+    cells, padded, offsets = _layout(channels, shape, size, layer.stride[0])
+    images = np.ascontiguousarray(images)
+    outputs = np.empty((len(images), len(bias), *cells), np.float32)
+    for index in range(len(images)):
+        image, out = images[index], outputs[index]
+        if size == 1:
+            kernels.pointwise(weight, bias, image, offsets, out.reshape(len(out), -1))
+        else:
+            if len(shape) == 2:
+                image, out = image[:, None], out[:, None]
+            kernels.windowed(weight, bias, image, offsets, out, padded, layer.stride[0])
+    return outputs
 
 
 @lru_cache(maxsize=256)
 def _layout(
     channels: int, shape: tuple[int, ...], size: int, stride: int
-) -> tuple[list[int], list[int], Indices]:
+) -> tuple[list[int], kernels.Triple, Indices]:
     """Return the output's shape, that of a padded part, and where each weight's view starts."""
     cells, ndim = [math.ceil(length / stride) for length in shape], len(shape)
     if size == 1:
-        return cells, cells, np.arange(channels) * math.prod(shape)
+        return cells, (1, 1, 1), np.arange(channels) * math.prod(shape)
     # The zeros before a row also serve as those after the one above it.
     padded = [cells[0] + 1 + ndim, *(count + 1 for count in cells[1:])]
     channel, *taps = np.indices((channels, *[size] * ndim)).reshape(1 + ndim, -1)
     index = channel, *(tap % stride for tap in taps), *(tap // stride for tap in taps)
     sizes = channels, *[stride] * ndim, *padded
-    return cells, padded, np.dot([math.prod(sizes[k + 1 :]) for k in range(len(sizes))], index)
-
-
-def _by_parity(image: Floats, padded: list[int], stride: int) -> Floats:
-    """Pad an image, and put together the pixels that a stride reaches from each start."""
-    ndim = len(padded)
-    whole = np.zeros((len(image), *(stride * count for count in padded)), np.float32)
-    whole[_box(1, image.shape[1:])] = image
-    if stride == 1:
-        return whole.ravel()
-    split = whole.reshape(len(image), *(each for count in padded for each in (count, stride)))
-    return split.transpose(0, *range(2, 2 * ndim + 1, 2), *range(1, 2 * ndim, 2)).ravel()
-
-
-def _box(start: int, shape: Sequence[int]) -> tuple[Any, ...]:
-    return ..., *(slice(start, start + length) for length in shape)
+    offsets = np.dot([math.prod(sizes[k + 1 :]) for k in range(len(sizes))], index)
+    return cells, (padded[0] if ndim == 3 else 1, padded[-2], padded[-1]), offsets

@@ -155,13 +155,14 @@ def _cuts_object(images: Tensor, axis: int) -> bool:
 
 def _object_box(images: Tensor) -> list[tuple[int, int]]:
     """Return the box, with a margin, outside which the images hold almost nothing."""
-    low = images.flatten(1).amin(1).view(-1, *[1] * (images.ndim - 1))
-    raised = images - torch.where(low < 0, low, 0)
-    mass = (raised / raised.sum(tuple(range(1, images.ndim)), keepdim=True).clamp(min=1e-30)).sum(0)
-    box = []
-    for axis, size in enumerate(mass.shape):
-        profile = mass.movedim(axis, 0).flatten(1).sum(1)
-        occupied = torch.nonzero(profile >= 0.04 * profile.mean())
+    low = images.flatten(1).amin(1).clamp(max=0)
+    if low.any():
+        images = images - low.view(-1, *[1] * (images.ndim - 1))
+    axes, box = range(1, images.ndim), []
+    for axis in axes:
+        profiles = images.sum([other for other in axes if other != axis]).numpy(force=True)
+        profile = (profiles / np.maximum(profiles.sum(1, keepdims=True), 1e-30)).sum(0)
+        occupied, size = np.flatnonzero(profile >= 0.04 * profile.mean()), len(profile)
         margin = 4 + size // 25
         start, stop = int(occupied[0]) - margin, int(occupied[-1]) + 1 + margin
         box.append((max(start, 0), min(stop, size)))
