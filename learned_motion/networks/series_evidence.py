@@ -14,6 +14,7 @@ from learned_motion.deform.sampling import pull
 from learned_motion.deform.smoothing import (
     Values,
     along_axes,
+    along_each_axis,
     gaussian_matrix,
     resize,
     resize_matrix,
@@ -172,8 +173,11 @@ def reduced(shape: Sequence[int], factor: float) -> list[int]:
 
 def enlarge(values: Values, shape: Sequence[int]) -> Values:
     """Interpolate the last axes by cubics, onto another division of the same box."""
-    sizes = zip(values.shape[-len(shape) :], shape, strict=True)
-    return along_axes(values, [spline_matrix(n, m, 0, m) if n != m else None for n, m in sizes])
+    return along_each_axis(values, _cubics, tuple(shape))
+
+
+def _cubics(size: int, new_size: int) -> Tensor | None:
+    return spline_matrix(size, new_size, 0, new_size) if size != new_size else None
 
 
 def _reduce(values: Array, shape: Sequence[int], sigma: float) -> Array:

@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from learned_motion.deform.smoothing import along_axes
+from learned_motion.deform.smoothing import along_each_axis
 from learned_motion.networks import _arrays as arrays
 from learned_motion.networks._arrays import Array, detached, flat, library, like
 from learned_motion.networks.default_evidence import triangle
@@ -111,7 +111,13 @@ def most_probable(misfit: Misfit, belief: Belief, steps: int) -> Array:
 
 
 def cosine_transform(values: Array, ndim: int, inverse: bool = False) -> Array:
-    return along_axes(values, [cosine_matrix(size) for size in values.shape[-ndim:]], inverse)
+    return along_each_axis(values, _cosines, (inverse,) * ndim)
+
+
+@lru_cache(maxsize=128)
+def _cosines(size: int, inverse: bool) -> Tensor:
+    with torch.inference_mode(False):
+        return cosine_matrix(size).T.contiguous() if inverse else cosine_matrix(size)
 
 
 @lru_cache(maxsize=128)

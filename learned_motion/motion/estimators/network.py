@@ -1,5 +1,6 @@
 """Motion from a registration network."""
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import ClassVar
@@ -88,6 +89,6 @@ class SeriesAligner(Aligner):
 
 
 def _finite(field: Tensor) -> Tensor:
-    if not field.isfinite().all():
+    if not math.isfinite(field.sum()):
         raise SolverError("The network gave a field that is not finite; check its weights.")
     return field
