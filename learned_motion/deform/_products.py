@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -40,19 +40,17 @@ class Banded:
         out = np.empty(size, np.float32)
         if not size:
             return out
-        kernel: Callable[..., None]
-        inputs: tuple[Any, ...]
-        if axis != -1:
+        if axis == -1:
+            items = -(-size // (new * kernels.ROWS))
+            work = partial(kernels.last_axis, self._columns, self._bands, flat, out)
+        else:
             width = math.prod(shape[axis + 1 :])
             items = size // (new * width) * -(-width // kernels.PANEL)
-            kernel, inputs = kernels.middle_axis, (self._rows, self._bands, flat, out, width)
-        else:
-            items = -(-size // (new * kernels.ROWS))
-            kernel, inputs = kernels.last_axis, (self._columns, self._bands, flat, out)
+            work = partial(kernels.middle_axis, self._rows, self._bands, flat, out, width)
         if size < 2 * _VALUES_PER_THREAD:
-            kernel(*inputs, 0, items)
+            work(0, items)
         else:
-            in_chunks(partial(kernel, *inputs), items, items * _VALUES_PER_THREAD // size)
+            in_chunks(work, items, items * _VALUES_PER_THREAD // size)
         return out
 
 

@@ -160,7 +160,7 @@ def _object_box(images: Tensor) -> list[tuple[int, int]]:
         images = images - low.view(-1, *[1] * (images.ndim - 1))
     axes, box = range(1, images.ndim), []
     for axis in axes:
-        profiles = images.sum([other for other in axes if other != axis]).numpy(force=True)
+        profiles = images.sum([other for other in axes if other != axis]).detach().cpu().numpy()
         profile = (profiles / np.maximum(profiles.sum(1, keepdims=True), 1e-30)).sum(0)
         occupied, size = np.flatnonzero(profile >= 0.04 * profile.mean()), len(profile)
         margin = 4 + size // 25
