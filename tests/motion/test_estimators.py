@@ -28,7 +28,7 @@ def test_a_known_motion_is_found_in_noise(scene, options):
 
 
 @pytest.mark.parametrize(
-    ("scene", "weights"), [(2, "voxelmorph"), (2, "monai")], indirect=["scene"]
+    ("scene", "weights"), [(2, "voxelmorph"), (3, "voxelmorph"), (2, "monai")], indirect=["scene"]
 )
 def test_a_shipped_plain_u_net_finds_most_of_a_known_motion(scene, weights):
     moving, fixed = scene.seen(0, counts=30), scene.seen(3, counts=30)
