@@ -5,13 +5,12 @@ from numpy.typing import NDArray
 
 from learned_motion.core.kernels import kernel
 from learned_motion.core.simd import lanes, load, plus, store, times, zeros
+from learned_motion.deform._sampling_kernels import _FAR
 
 Array = NDArray[np.float32]
 
 _LANES = 4
 _VECTOR = lanes(_LANES)
-# Further than any image reaches, and still exact as an integer.
-_FAR = np.float32(2**22)
 
 
 @kernel

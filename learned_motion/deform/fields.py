@@ -28,7 +28,7 @@ def compose(first: Tensor, second: Tensor) -> Tensor:
 def exponential(velocity: Tensor, steps: int = 6) -> Tensor:
     """Return the displacement after unit time in a stationary velocity, by `steps` squarings."""
     field = velocity / 2**steps
-    if field.dtype == torch.float32 and _has_kernels(field) and _is_small_field(field):
+    if _has_kernels(field) and _is_small_field(field):
         field = field.contiguous()
         volumes = field.numpy() if field.ndim == 5 else field.numpy()[:, :, None]
         in_chunks(partial(square, volumes, steps), len(field), _FIELDS_PER_THREAD)
