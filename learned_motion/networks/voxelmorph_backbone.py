@@ -1,15 +1,18 @@
 """The voxelmorph package's network, as Öktem, Pouchol and Verdier (2019) used it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from voxelmorph.nn.models import VxmPairwise
 
+from learned_motion.networks._blocked_unet import blocked_unet, suits
 from learned_motion.networks.one_pass import OnePassNetwork
 
 _FIRST_LOG_VARIANCE = -10.0
+_SLOPE = 0.2
 
 
 class VoxelmorphNetwork(OnePassNetwork):
@@ -40,7 +43,7 @@ class VoxelmorphNetwork(OnePassNetwork):
             source_channels=1,
             target_channels=1,
             nb_features=[list(encoder), list(decoder)],
-            activations=nn.LeakyReLU(0.2),
+            activations=nn.LeakyReLU(_SLOPE),
             integration_steps=0,
             device=str(torch.empty(0).device),
             unet_kwargs={"upsample_mode": "nearest"},
@@ -51,11 +54,23 @@ class VoxelmorphNetwork(OnePassNetwork):
         heads.bias = nn.Parameter(torch.tensor([0.0] * ndim + [_FIRST_LOG_VARIANCE] * ndim))
         self.pairwise.model.out_layer = nn.Identity()
         self.pairwise.flow_layer = heads
+        self._blocked = False
 
     def distribution(self, moving: Tensor, fixed: Tensor) -> tuple[Tensor, Tensor]:
         """Return the velocity, and the logarithm of each component's variance."""
         mean, log_variance = self.outputs(moving, fixed).chunk(2, 1)
         return mean, log_variance
 
+    @contextmanager
+    def _first_derivatives_only(self) -> Iterator[None]:
+        """Allow a faster way to the same outputs, which has no higher derivatives."""
+        self._blocked = True
+        try:
+            yield
+        finally:
+            self._blocked = False
+
     def _unet(self, pair: Tensor) -> Tensor:
+        if self._blocked and suits(pair):
+            return blocked_unet(self.pairwise, pair, _SLOPE)
         return self.pairwise(pair[:, :1], pair[:, 1:], return_field_type="velocity")

@@ -2,6 +2,7 @@
 
 import math
 import time
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -75,7 +76,8 @@ class RegistrationModule(LightningModule):
         torch.manual_seed(int(seeds.generate_state(1)[0]))
 
     def training_step(self, batch: Batch | Series, batch_idx: int) -> dict[str, Tensor]:
-        with thin_convolutions_in_full():
+        shortcuts = getattr(self.network, "_first_derivatives_only", nullcontext)
+        with thin_convolutions_in_full(), shortcuts():
             terms = loss_terms(self.network, batch, self.settings.loss)
         loss = torch.stack(list(terms.values())).sum()
         return {"loss": loss, **{name: term.detach() for name, term in terms.items()}}

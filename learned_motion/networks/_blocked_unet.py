@@ -1,0 +1,61 @@
+"""voxelmorph's 3D U-Net on tensors in oneDNN's own layout, for training on the CPU.
+
+For a batch of one small volume torch passes over oneDNN, and takes five times as long. That
+layout has first derivatives only, and no upsampling, joining or leaky rectifier.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+# The taps of three that reach each of four voxels, from one voxel that was repeated to two.
+_REPEATED = ((0.0, 0.0, 1.0), (0.0, 1.0, 1.0), (1.0, 1.0, 0.0), (1.0, 0.0, 0.0))
+
+
+def suits(pair: Tensor) -> bool:
+    plain = pair.is_cpu and pair.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+    return plain and pair.ndim == 5 and torch.backends.mkldnn.is_available()
+
+
+def blocked_unet(pairwise: Any, pair: Tensor, slope: float) -> Tensor:
+    """Return what `pairwise` gives for the two channels of `pair`."""
+
+    def layer(block: Any, values: Tensor, coarse: Tensor | None = None) -> Tensor:
+        # Scaling the weights by the slope spares scaling the volume.
+        weight, bias = slope * block.conv0.weight, slope * block.conv0.bias
+        first = 0 if coarse is None else coarse.shape[1]
+        total = functional.conv3d(values, weight[:, first:].contiguous(), bias, padding=1)
+        if coarse is not None:
+            total = total + _convolved_at_twice_the_size(coarse, weight[:, :first])
+        return _SteeperAboveZero.apply(total, 1 / slope - 1)
+
+    unet, values, skips = pairwise.model, pair.to_mkldnn(), []
+    for block in unet.downsampling_conv_blocks:
+        skips.append(layer(block.conv_block, values))
+        values = functional.max_pool3d(skips[-1], 2, 2)
+    values = layer(unet.lowest_resolution_conv_block, values)
+    for block in unet.upsampling_conv_blocks:
+        values = layer(block.conv_block, skips.pop(), values)
+    return pairwise.flow_layer(values).to_dense()
+
+
+def _convolved_at_twice_the_size(values: Tensor, weight: Tensor) -> Tensor:
+    """Convolve what repeating each voxel would give, with 8 taps for an output in place of 27."""
+    taps = weight.new_tensor(_REPEATED)
+    merged = weight.transpose(0, 1).flatten(2).contiguous() @ taps.kron(taps).kron(taps).T
+    return functional.conv_transpose3d(values, merged.unflatten(2, (4, 4, 4)), None, 2, 1)
+
+
+class _SteeperAboveZero(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, extra: float) -> Tensor:
+        ctx.save_for_backward(values)
+        ctx.extra = extra
+        return values.add(values.relu(), alpha=extra)
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None]:
+        above = torch.ops.aten.threshold_backward(weights, *ctx.saved_tensors, 0)
+        return weights.add(above, alpha=ctx.extra), None
