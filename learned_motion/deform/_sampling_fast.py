@@ -3,6 +3,7 @@
 The CPU has compiled kernels, and other devices torch's `grid_sample`.
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -11,6 +12,7 @@ from torch.nn import functional
 
 from learned_motion.core.kernels import in_chunks
 from learned_motion.deform import _sampling_kernels as kernels
+from learned_motion.deform._runs import RUN
 from learned_motion.deform._sampling_torch import margins
 
 _VOXELS_PER_THREAD = 50_000
@@ -29,16 +31,16 @@ def gather(image: Tensor, field: Tensor, border: bool) -> Tensor:
         places, mode = _places(image.shape, field), "border" if border else "zeros"
         return functional.grid_sample(image, places, padding_mode=mode, align_corners=False)
     out = image.new_empty(*image.shape[:2], *field.shape[2:])
-    shift, rows, smallest = _layout(image.shape, field)
+    shift, runs, smallest = _layout(image.shape, field)
     arrays = _volume(image), _volume(field), _volume(out)
-    in_chunks(lambda a, b: kernels.gather(*arrays, shift, border, a, b), rows, smallest)
+    in_chunks(lambda a, b: kernels.gather(*arrays, shift, border, a, b), runs, smallest)
     return out
 
 
 def scatter(values: Tensor, field: Tensor, shape: Sequence[int], border: bool) -> Tensor:
     if not _has_kernels(field):
         return _sampler_backward(values.new_zeros(shape), values, field, border, True)[0]
-    shift, rows, smallest = _layout(shape, field)
+    shift, runs, smallest = _layout(shape, field)
     arrays = _volume(values), _volume(field)
 
     def work(start: int, stop: int) -> Tensor:
@@ -46,7 +48,7 @@ def scatter(values: Tensor, field: Tensor, shape: Sequence[int], border: bool) -
         kernels.scatter(*arrays, _volume(part), shift, border, start, stop)
         return part
 
-    total, *others = in_chunks(work, rows, max(smallest, rows // _MOST_SCATTER_THREADS))
+    total, *others = in_chunks(work, runs, max(smallest, runs // _MOST_SCATTER_THREADS))
     for other in others:
         total += other
     return total
@@ -58,9 +60,9 @@ def field_gradient(image: Tensor, weights: Tensor, field: Tensor, border: bool) 
         by_place = _sampler_backward(image, weights, field, border, False)[1]
         return (2 * by_place.flip(-1) / torch.tensor(image.shape[2:]).to(field)).movedim(-1, 1)
     out = field.new_empty(field.shape)
-    shift, rows, smallest = _layout(image.shape, field)
+    shift, runs, smallest = _layout(image.shape, field)
     arrays = _volume(image), _volume(weights), _volume(field), _volume(out)
-    in_chunks(lambda a, b: kernels.field_gradient(*arrays, shift, border, a, b), rows, smallest)
+    in_chunks(lambda a, b: kernels.field_gradient(*arrays, shift, border, a, b), runs, smallest)
     return out
 
 
@@ -90,7 +92,7 @@ def _volume(tensor: Tensor) -> kernels.Array:
 
 
 def _layout(image_shape: Sequence[int], field: Tensor) -> tuple[kernels.Shift, int, int]:
-    """Return the kernels' shift, the number of rows, and the fewest rows worth a thread."""
+    """Return the kernels' shift, the number of runs, and the fewest runs worth a thread."""
     z, y, x = [0, *margins(image_shape, field)][-3:]
-    columns = field.shape[-1]
-    return (z, y, x), field.numel() // (field.shape[1] * columns), _VOXELS_PER_THREAD // columns
+    runs = len(field) * math.ceil(field.shape[2:].numel() / RUN)
+    return (z, y, x), runs, _VOXELS_PER_THREAD // RUN

@@ -1,10 +1,11 @@
 """Linear interpolation at displaced voxels, its transpose and its derivative.
 
 Arrays are `(batch, channel, z, y, x)`; 2D data has one plane and two components. Each kernel
-handles the output rows `start` to `stop`, counted through batch, z and y. `shift` is the index
-in the image of output voxel 0.
+handles the output's runs of voxels `start` to `stop`, counted through the batch. `shift` is the
+index in the image of output voxel 0.
 
-A row's neighbours are found first, in loops that the compiler turns into vector instructions.
+Voxels that move by the same whole steps have their neighbours side by side in memory. A smooth
+field has one or two such groups in a run, and each group reads or writes them as vectors.
 """
 
 from typing import Any
@@ -12,131 +13,193 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from learned_motion.core.kernels import kernel
+from learned_motion.core._compiling import Compiler
+from learned_motion.core._vectors import at_least, at_most
+from learned_motion.deform._runs import (
+    RUN,
+    as_indices,
+    first_alike,
+    floor,
+    lane_numbers,
+    one_if_equal,
+    one_if_less,
+    read,
+    where,
+    write,
+    write_back,
+)
 
 Array = NDArray[Any]
 Shift = tuple[int, int, int]
+Vector = Any
+# The weights of the two voxels around a position along one axis, and their slopes.
+Weights = tuple[Vector, Vector, Vector, Vector]
+Place = tuple[Vector, Vector, Vector]
+# The item of the batch, the flat index of the first voxel, and each lane's z, y and x.
+Run = tuple[int, int, Place]
 
 # Further than any image reaches, and still exact as a 32-bit integer.
 _FAR = np.float32(2**22)
 
-
-@kernel
-def _row_buffers(field: Array) -> tuple[Array, Array, Array]:
-    """Return room for a row's offsets, weights and weights' slopes, each `(axis, side, x)`."""
-    shape = (3, 2, field.shape[4])
-    weights = np.zeros(shape, field.dtype)
-    weights[0, 0] = 1
-    return np.zeros(shape, np.uint32), weights, np.zeros(shape, field.dtype)
+_COMPILER = Compiler()
+_lean, _inlined = _COMPILER.lean_kernel, _COMPILER.inlined
 
 
-@kernel
-def _along_axis(
-    moves: Array,
-    first: int,
-    slope: int,
-    size: int,
-    stride: int,
-    border: bool,
-    offsets: Array,
-    weights: Array,
-    slopes: Array,
-) -> None:
-    """Find the two voxels around each position `first + slope * x + moves[x]`."""
-    zero, one, last = np.float32(0), np.float32(1), np.int32(size - 1)
-    outside = one if border else zero
-    low_offsets, high_offsets = offsets[0], offsets[1]
-    low_weights, high_weights = weights[0], weights[1]
-    low_slopes, high_slopes = slopes[0], slopes[1]
-    for x in range(len(moves)):
-        move = moves[x] if moves[x] > -_FAR else -_FAR
-        move = move if move < _FAR else _FAR
-        whole = np.floor(move)
-        low = np.int32(np.int32(whole) + np.int32(first + slope * x))
-        high = np.int32(low + 1)
-        low_inside = min(max(low, np.int32(0)), last)
-        high_inside = min(max(high, np.int32(0)), last)
-        low_offsets[x], high_offsets[x] = low_inside * stride, high_inside * stride
-        low_counts = one if low == low_inside else outside
-        high_counts = one if high == high_inside else outside
-        low_weights[x] = low_counts * (one - (move - whole))
-        high_weights[x] = high_counts * (move - whole)
-        low_slopes[x], high_slopes[x] = -low_counts, high_counts
+@_inlined
+def _voxels(array: Array) -> int:
+    return array.shape[2] * array.shape[3] * array.shape[4]
 
 
-@kernel
+@_inlined
+def _carried(field: Array, z: Vector, y: Vector, x: Vector) -> Place:
+    """Move places beyond the end of a row on to the next rows and planes."""
+    rows, columns = field.shape[3:]
+    down = floor((x + 0.5) * (1 / columns))
+    deeper = floor((y + down + 0.5) * (1 / rows))
+    return z + deeper, y + down - deeper * rows, x - down * columns
+
+
+@_inlined
+def _run_at(field: Array, item: int, at: int) -> Run:
+    line, column = divmod(at, field.shape[4])
+    plane, row = divmod(line, field.shape[3])
+    lanes = lane_numbers(field)
+    return item, at, _carried(field, lanes * 0 + plane, lanes * 0 + row, lanes + column)
+
+
+@_inlined
+def _numbered(field: Array, number: int) -> Run:
+    item, number = divmod(number, (_voxels(field) + RUN - 1) // RUN)
+    return _run_at(field, item, number * RUN)
+
+
+@_inlined
+def _following(field: Array, run: Run) -> Run:
+    item, at, (z, y, x) = run
+    if at + RUN >= _voxels(field):
+        return _run_at(field, item + 1, 0)
+    return item, at + RUN, _carried(field, z, y, x + RUN)
+
+
+@_inlined
+def _along_axis(place: Vector, move: Vector, size: int, border: bool) -> tuple[Vector, Weights]:
+    """Return the first of the two voxels within the image that are nearest to `place + move`."""
+    move = at_most(at_least(move, -_FAR), _FAR)
+    whole = floor(move)
+    part, low = move - whole, whole + place
+    first = at_most(at_least(low, 0), max(size - 2, 0))
+    beyond = low - first
+    inside = one_if_equal(beyond, 0)
+    lower, upper = inside * (1 - part), inside * part
+    if border:
+        lower, upper = lower + one_if_less(beyond, 0), upper + one_if_less(0, beyond)
+        return as_indices(first), (lower, upper, 0 - inside, inside)
+    before, after, second = one_if_equal(beyond, -1), one_if_equal(beyond, 1), min(size - 1, 1)
+    lower, upper = lower + before * part, (upper + after * (1 - part)) * second
+    return as_indices(first), (lower, upper, before - inside, (inside - after) * second)
+
+
+@_inlined
 def _locate(
-    field: Array, row: int, sizes: Shift, shift: Shift, border: bool, buffers: tuple[Array, ...]
-) -> tuple[int, int, int]:
-    """Fill the buffers for a row, and return its batch, z and y."""
-    _, components, planes, rows, _ = field.shape
-    b, z, y = row // (planes * rows), row // rows % planes, row % rows
-    firsts, strides = (z + shift[0], y + shift[1], shift[2]), (sizes[1] * sizes[2], sizes[2], 1)
-    offsets, weights, slopes = buffers
-    for axis in range(3 - components, 3):
-        _along_axis(
-            field[b, axis + components - 3, z, y],
-            firsts[axis],
-            axis // 2,
-            sizes[axis],
-            strides[axis],
-            border,
-            offsets[axis],
-            weights[axis],
-            slopes[axis],
+    field: Array, run: Run, sizes: Shift, shift: Shift, border: bool
+) -> tuple[int, int, int, Vector, Weights, Weights, Weights]:
+    """Return a run's item, index and lanes, where each lane's group starts, and the weights."""
+    item, at, (z, y, x) = run
+    components, voxels = field.shape[1], _voxels(field)
+    lanes = (1 << min(voxels - at, RUN)) - 1
+    last = ((item + 1) * components - 1) * voxels + at
+    x0, across = _along_axis(x + shift[2], read(field, last, lanes), sizes[2], border)
+    y0, down = _along_axis(y + shift[1], read(field, last - voxels, lanes), sizes[1], border)
+    starts, deep = y0 * sizes[2] + x0 - as_indices(lane_numbers(field)), down
+    if components == 3:
+        z0, deep = _along_axis(
+            z + shift[0], read(field, last - 2 * voxels, lanes), sizes[0], border
         )
-    return b, z, y
+        starts = starts + z0 * (sizes[1] * sizes[2])
+    return item, at, lanes, starts, deep, down, across
 
 
-@kernel
+@_inlined
+def _steps(sizes: Shift) -> Shift:
+    """Return how far the second neighbour lies along each axis. An axis of one voxel has none."""
+    planes, rows, columns = sizes
+    return min(planes - 1, 1) * rows * columns, min(rows - 1, 1) * columns, min(columns - 1, 1)
+
+
+@_inlined
+def _corners(image: Array, at: int, steps: Shift, group: int) -> Weights:
+    return (
+        read(image, at, group),
+        read(image, at + steps[2], group),
+        read(image, at + steps[1], group),
+        read(image, at + steps[1] + steps[2], group),
+    )
+
+
+@_inlined
+def _mixed(corners: Weights, down: tuple[Vector, ...], across: tuple[Vector, ...]) -> Vector:
+    a, b, c, d = corners
+    return down[0] * (across[0] * a + across[1] * b) + down[1] * (across[0] * c + across[1] * d)
+
+
+@_lean
 def gather(
     image: Array, field: Array, out: Array, shift: Shift, border: bool, start: int, stop: int
 ) -> None:
-    flat = image.reshape(*image.shape[:2], -1)
-    buffers = at, w, _ = _row_buffers(field)
-    for row in range(start, stop):
-        b, z, y = _locate(field, row, image.shape[2:], shift, border, buffers)
-        for c in range(image.shape[1]):
-            source, line = flat[b, c], out[b, c, z, y]
-            for x in range(len(line)):
-                x0, x1, c0, c1 = at[2, 0, x], at[2, 1, x], w[2, 0, x], w[2, 1, x]
-                y0, y1, b0, b1 = at[1, 0, x], at[1, 1, x], w[1, 0, x], w[1, 1, x]
-                p = at[0, 0, x]
-                value = w[0, 0, x] * (
-                    b0 * (c0 * source[p + y0 + x0] + c1 * source[p + y0 + x1])
-                    + b1 * (c0 * source[p + y1 + x0] + c1 * source[p + y1 + x1])
-                )
+    channels, sizes = image.shape[1], image.shape[2:]
+    steps, inputs, outputs = _steps(sizes), _voxels(image), _voxels(out)
+    run = _numbered(field, start)
+    for _ in range(start, stop):
+        item, at, lanes, starts, deep, down, across = _locate(field, run, sizes, shift, border)
+        run = _following(field, run)
+        for channel in range(item * channels, (item + 1) * channels):
+            left, values = lanes, down[0]
+            while left:
+                first, group = first_alike(starts, left)
+                first, left = first + channel * inputs, left - group
+                value = _mixed(_corners(image, first, steps, group), down, across)
                 if field.shape[1] == 3:
-                    p = at[0, 1, x]
-                    value += w[0, 1, x] * (
-                        b0 * (c0 * source[p + y0 + x0] + c1 * source[p + y0 + x1])
-                        + b1 * (c0 * source[p + y1 + x0] + c1 * source[p + y1 + x1])
-                    )
-                line[x] = value
+                    above = _mixed(_corners(image, first + steps[0], steps, group), down, across)
+                    value = deep[0] * value + deep[1] * above
+                values = where(group, value, values)
+            write(out, channel * outputs + at, values, lanes)
 
 
-@kernel
+@_inlined
+def _add(out: Array, at: int, values: Vector, group: int) -> None:
+    before = read(out, at, group)
+    write_back(out, at, where(group, before + values, before), group)
+
+
+@_lean
 def scatter(
     values: Array, field: Array, out: Array, shift: Shift, border: bool, start: int, stop: int
 ) -> None:
-    flat = out.reshape(*out.shape[:2], -1)
-    buffers = at, w, _ = _row_buffers(field)
-    for row in range(start, stop):
-        b, z, y = _locate(field, row, out.shape[2:], shift, border, buffers)
-        for c in range(out.shape[1]):
-            for side in range(field.shape[1] - 1):
-                for x in range(field.shape[4]):
-                    near, far = at[0, side, x] + at[1, 0, x], at[0, side, x] + at[1, 1, x]
-                    x0, x1, c0, c1 = at[2, 0, x], at[2, 1, x], w[2, 0, x], w[2, 1, x]
-                    value = values[b, c, z, y, x] * w[0, side, x]
-                    to_near, to_far = value * w[1, 0, x], value * w[1, 1, x]
-                    flat[b, c, near + x0] += to_near * c0
-                    flat[b, c, near + x1] += to_near * c1
-                    flat[b, c, far + x0] += to_far * c0
-                    flat[b, c, far + x1] += to_far * c1
+    """Add to `out`, which no other thread may use meanwhile."""
+    channels, sizes = out.shape[1], out.shape[2:]
+    steps, inputs, outputs = _steps(sizes), _voxels(values), _voxels(out)
+    run = _numbered(field, start)
+    for _ in range(start, stop):
+        item, at, lanes, starts, deep, down, across = _locate(field, run, sizes, shift, border)
+        run = _following(field, run)
+        left = lanes
+        while left:
+            first, group = first_alike(starts, left)
+            left -= group
+            for side in range(2):
+                along = across[1] if side else across[0]
+                for channel in range(item * channels, (item + 1) * channels):
+                    value = read(values, channel * inputs + at, lanes) * along
+                    to = channel * outputs + first + side * steps[2]
+                    if field.shape[1] == 3:
+                        _add(out, to + steps[0], value * deep[1] * down[0], group)
+                        _add(out, to + steps[0] + steps[1], value * deep[1] * down[1], group)
+                        value = value * deep[0]
+                    _add(out, to, value * down[0], group)
+                    _add(out, to + steps[1], value * down[1], group)
 
 
-@kernel
+@_lean
 def field_gradient(
     image: Array,
     weights: Array,
@@ -148,29 +211,39 @@ def field_gradient(
     stop: int,
 ) -> None:
     """Differentiate `sum(weights * gather(image, field))` with respect to the field."""
-    flat, components = image.reshape(*image.shape[:2], -1), field.shape[1]
-    buffers = at, w, dw = _row_buffers(field)
-    sums = np.empty((3, field.shape[4]), field.dtype)
-    for row in range(start, stop):
-        b, z, y = _locate(field, row, image.shape[2:], shift, border, buffers)
-        sums[:] = 0
-        for c in range(image.shape[1]):
-            for side in range(components - 1):
-                for x in range(field.shape[4]):
-                    near, far = at[0, side, x] + at[1, 0, x], at[0, side, x] + at[1, 1, x]
-                    x0, x1, b0, b1 = at[2, 0, x], at[2, 1, x], w[1, 0, x], w[1, 1, x]
-                    v00, v01 = flat[b, c, near + x0], flat[b, c, near + x1]
-                    v10, v11 = flat[b, c, far + x0], flat[b, c, far + x1]
-                    v0, v1 = (
-                        w[2, 0, x] * v00 + w[2, 1, x] * v01,
-                        w[2, 0, x] * v10 + w[2, 1, x] * v11,
-                    )
-                    left, right = b0 * v00 + b1 * v10, b0 * v01 + b1 * v11
-                    weight = weights[b, c, z, y, x]
-                    share = weight * w[0, side, x]
-                    sums[0, x] += weight * dw[0, side, x] * (b0 * v0 + b1 * v1)
-                    sums[1, x] += share * (dw[1, 0, x] * v0 + dw[1, 1, x] * v1)
-                    sums[2, x] += share * (dw[2, 0, x] * left + dw[2, 1, x] * right)
-        for component in range(components):
-            for x in range(field.shape[4]):
-                out[b, component, z, y, x] = sums[component + 3 - components, x]
+    channels, sizes, components = image.shape[1], image.shape[2:], field.shape[1]
+    steps, inputs, outputs = _steps(sizes), _voxels(image), _voxels(out)
+    run = _numbered(field, start)
+    for _ in range(start, stop):
+        item, at, lanes, starts, deep, down, across = _locate(field, run, sizes, shift, border)
+        run = _following(field, run)
+        left, by_z = lanes, lane_numbers(field) * 0
+        by_y = by_x = by_z
+        while left:
+            first, group = first_alike(starts, left)
+            left -= group
+            for channel in range(item * channels, (item + 1) * channels):
+                weight = read(weights, channel * outputs + at, lanes)
+                near = _corners(image, first + channel * inputs, steps, group)
+                if components == 3:
+                    far = _corners(image, first + channel * inputs + steps[0], steps, group)
+                    rise = _mixed(_between(near, far, deep[2], deep[3]), down, across)
+                    by_z = where(group, by_z + weight * rise, by_z)
+                    near = _between(near, far, deep[0], deep[1])
+                by_y = where(group, by_y + weight * _mixed(near, down[2:], across), by_y)
+                by_x = where(group, by_x + weight * _mixed(near, down, across[2:]), by_x)
+        last = ((item + 1) * components - 1) * outputs + at
+        write(out, last, by_x, lanes)
+        write(out, last - outputs, by_y, lanes)
+        if components == 3:
+            write(out, last - 2 * outputs, by_z, lanes)
+
+
+@_inlined
+def _between(near: Weights, far: Weights, a: Vector, b: Vector) -> Weights:
+    return (
+        a * near[0] + b * far[0],
+        a * near[1] + b * far[1],
+        a * near[2] + b * far[2],
+        a * near[3] + b * far[3],
+    )

@@ -73,3 +73,24 @@ def test_threads_give_the_same_result(monkeypatch):
     monkeypatch.setattr(_sampling_fast, "_VOXELS_PER_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     torch.testing.assert_close(push(pull(image, field), field), alone)
+
+
+@pytest.mark.parametrize(
+    "shape", [(1, 1), (1, 40), (40, 1), (2, 17), (1, 5, 33), (3, 1, 16), (19, 2, 1), (5, 7, 50)]
+)
+@pytest.mark.parametrize("padding", ["border", "zeros"])
+@pytest.mark.parametrize("roughness", [0.02, 4.0])
+def test_any_shape_and_roughness_agrees_with_grid_sample(shape, padding, roughness):
+    torch.manual_seed(0)
+    image, weights = torch.randn(2, 2, 3, *shape)
+    field = torch.randn(2, len(shape), *[1] * len(shape))
+    field = (field + roughness * torch.randn(2, len(shape), *shape)).requires_grad_()
+    inputs = image.requires_grad_(), field
+    places = (identity(shape, field) + field).double().movedim(1, -1)
+    places = ((2 * places + 1) / torch.tensor(shape) - 1).flip(-1)
+    expected = torch.nn.functional.grid_sample(image.double(), places, "bilinear", padding, False)
+    found, expected = (
+        (pulled, *torch.autograd.grad(pulled, inputs, weights))
+        for pulled in (pull(*inputs, padding), expected.float())
+    )
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)

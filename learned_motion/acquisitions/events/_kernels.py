@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import NDArray
 
-from learned_motion.acquisitions.events._vectors import (
+from learned_motion.core._vectors import (
     at_least,
     at_most,
     converted,
