@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -29,6 +30,11 @@ def along_axes(image: Image, signs: tuple[int, ...]) -> Image:
     if reordered is None:
         raise InputError("The image is oblique; resample it along the patient's axes first.")
     return reordered
+
+
+def grid_along_axes(grid: Grid, signs: tuple[int, ...]) -> Grid:
+    """Return the grid that `along_axes` gives."""
+    return along_axes(Image(torch.empty(0, *grid.shape), grid), signs).grid
 
 
 def reordered_like(image: Image, grid: Grid) -> Image:

@@ -4,13 +4,11 @@ import warnings
 from collections.abc import Mapping
 
 import numpy as np
-import torch
 
 from learned_motion.acquisitions.cylindrical.geometry import PATIENT_SIGNS
 from learned_motion.core.grid import Grid
-from learned_motion.core.image import Image
 from learned_motion.io.formats.interfile.images import scanner_frame
-from learned_motion.io.orientation import along_axes, spelt
+from learned_motion.io.orientation import grid_along_axes, spelt
 
 # The limits in STIR's ray tracing, and in the symmetries that its projectors share.
 _MOST_SHIFT_MM, _MOST_SHIFT_IN_PLANES = 0.05, 1e-3
@@ -22,7 +20,7 @@ def question_centring(grid: Grid, metadata: Mapping[str, str]) -> None:
         return
     position, origin = scanner_frame(metadata)
     signs = PATIENT_SIGNS[position]
-    grid = along_axes(Image(torch.empty(grid.shape, device="meta"), grid), signs).grid
+    grid = grid_along_axes(grid, signs)
     middle = np.array(grid.shape) // 2 * grid.spacing * (0, 1, 1)
     z, y, x = signs * (np.array(grid.origin) - origin) + middle
     planes = z / grid.spacing[0]

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import cast
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 
 from learned_motion.acquisitions.cylindrical.geometry import (
@@ -21,10 +20,9 @@ from learned_motion.acquisitions.cylindrical.geometry import (
 )
 from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
-from learned_motion.core.image import Image
 from learned_motion.io.formats.interfile.header import Header
 from learned_motion.io.formats.interfile.images import frame_metadata, read_grid
-from learned_motion.io.orientation import along_axes, centre_of
+from learned_motion.io.orientation import centre_of, grid_along_axes
 
 
 def agreed_position(stated: Mapping[Path, str | None]) -> PatientPosition:
@@ -79,8 +77,7 @@ def placed_as_in_stir(geometry: CylindricalGeometry, header: Header) -> Cylindri
 
 def along_scanner(grid: Grid, geometry: CylindricalGeometry) -> Grid:
     """Return the same voxels, ordered along the scanner's axes."""
-    nothing = Image(torch.empty(grid.shape, device="meta"), grid)
-    return along_axes(nothing, PATIENT_SIGNS[geometry.patient_position]).grid
+    return grid_along_axes(grid, PATIENT_SIGNS[geometry.patient_position])
 
 
 def in_view(grid: Grid, geometry: CylindricalGeometry) -> bool:

@@ -1,6 +1,7 @@
 """`method=mmlem`: Algorithm 1 of Öktem et al., ending in one image from all the counts."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from learned_motion.motion.summary import describe_motion
 from learned_motion.solvers.em.choice import LARGE_STUDY_VOXELS, Choice, choose_plan
 from learned_motion.solvers.em.cropping import Box, patient_box, smoothing_as_uncropped
 from learned_motion.solvers.em.data import GatedData
-from learned_motion.solvers.em.memory import result_fits
+from learned_motion.solvers.em.memory import release_memory, result_fits
 from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.motion_round import MotionEstimate, count_rounds, motion_round
 from learned_motion.solvers.em.plan import Plan
@@ -57,7 +58,7 @@ def solve_mmlem(
         data.move_mu_maps(fields)
     with stage("smoothness"):
         updates = settings.n_inner if settings.prior == "none" else None
-        choice = state.once("choice", Choice, lambda: choose_plan(data, fields, settings, updates))
+        choice = state.once("choice", Choice, partial(choose_plan, data, fields, settings, updates))
         if box and choice.from_data and choice.plan.penalised:
             smoothing *= smoothing_as_uncropped(box, study, data, fields)
         choice = choice.with_prior(context.prior).scaled(smoothing)
@@ -86,6 +87,8 @@ def solve_mmlem(
         details={**choice.details(), "ranks": data.ranks.size, **stage.details()},
         notes=(*data_notes(data), *estimate.notes, *state.notes()),
     )
+    del data, state, estimate, fields, moved  # They make room for images on the whole grid.
+    release_memory()
     return box.restored(result, given) if box else result
 
 

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from learned_motion.objectives.priors import Prior
 from learned_motion.solvers.em.model import JointModel
+from learned_motion.solvers.em.slab import Slab
 from learned_motion.solvers.em.subsets import Group
+from learned_motion.solvers.ranks import Ranks
 
 # Momentum speeds up the fine detail but gathers the subsets' noise, so the last pass has less.
 _MOMENTUM = 0.75
@@ -17,31 +19,40 @@ _FLOOR = 1e-6
 
 
 def penalised_pass(
-    model: JointModel, template: Tensor, groups: list[Group], prior: Prior, last: bool = False
+    model: JointModel,
+    template: Tensor,
+    groups: list[Group],
+    prior: Prior,
+    last: bool = False,
+    slab: Slab | None = None,
 ) -> tuple[Tensor, float]:
     """Go through the data once; return the template and the log-likelihood, like `em_pass`.
 
     Each update is a gradient step with momentum, scaled as in EM and shortened by the prior's
     curvature. The scale is the same for all subsets, or their pulls would not balance at the
     maximum. The `last` pass returns the mean of its updates, in which their noise cancels.
+    With a `slab`, each rank updates its own planes, and the prior is that of the widened ones.
     """
+    slab = slab or Slab(len(template), Ranks())
     share, momentum = 1 / len(groups), _LAST_MOMENTUM if last else _MOMENTUM
-    seen = model.total_sensitivity > 0
-    sensitivity = reduce(torch.maximum, map(model.sensitivity, groups))
-    sensitivity = torch.where(seen, sensitivity, torch.inf)
-    floor = _FLOOR * model.uniform()
+    seen = slab.own(model.total_sensitivity) > 0
+    sensitivities = [slab.own(model.sensitivity(group)) for group in groups]
+    largest = torch.where(seen, reduce(torch.maximum, sensitivities), torch.inf)
+    floor, template = _FLOOR * slab.own(model.uniform()), slab.own(template)
     previous, mean, total = template, torch.zeros_like(template), 0.0
-    for group in groups:
+    for group, sensitivity in zip(groups, sensitivities, strict=True):
         ahead = torch.lerp(previous, template, 1 + momentum)
         ahead = torch.maximum(ahead, _LEAST_FACTOR * template)
-        ratio, likelihood = model.backproject_ratio(ahead, group)
-        gradient, curvature = prior.derivatives(ahead, model.data.study.grid)
-        ascent = ratio.sub_(model.sensitivity(group)).sub_(gradient, alpha=share)
-        factor = ascent.div_(sensitivity.addcmul(ahead, curvature, value=share)).add_(1)
+        whole = slab.joined(ahead)
+        derivatives = prior.derivatives(slab.widened(whole), model.data.study.grid)
+        gradient, curvature = map(slab.narrowed, derivatives)
+        ratio, likelihood = model.backproject_ratio(whole, group)
+        ascent = slab.own(ratio).sub_(sensitivity).sub_(gradient, alpha=share)
+        factor = ascent.div_(largest.addcmul(ahead, curvature, value=share)).add_(1)
         previous, template = (
             template,
             factor.clamp_(min=_LEAST_FACTOR).mul_(ahead).clamp_(min=floor),
         )
         mean.add_(template, alpha=share)
         total += likelihood
-    return mean if last else template, total
+    return slab.joined(mean if last else template), total

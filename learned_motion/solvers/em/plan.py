@@ -19,7 +19,9 @@ from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.osem import em_pass
 from learned_motion.solvers.em.penalised import penalised_pass
 from learned_motion.solvers.em.settings import PriorName
+from learned_motion.solvers.em.slab import Slab
 from learned_motion.solvers.em.subsets import Group, schedule
+from learned_motion.solvers.ranks import Ranks
 
 _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 # The best amount of smoothing goes with this power of the counts.
@@ -65,14 +67,16 @@ class Plan:
     ) -> Iterator[tuple[Tensor, float]]:
         """Yield the template and the log-likelihood after each pass but the first `done`."""
         passes = self.passes(model)
-        prior = self._prior(model) if self.penalised else None
+        # A user's prior may reach further than to the next plane.
+        slab = Slab.of(len(template), model.data.ranks if self.custom is None else Ranks())
+        prior = self._prior(model, slab) if self.penalised else None
         remaining = range(done, len(passes))
         for index in track(remaining, label) if label else remaining:
             if prior is None:
                 template, likelihood = em_pass(model, template, passes[index])
             else:
-                last = index == len(passes) - 1
-                template, likelihood = penalised_pass(model, template, passes[index], prior, last)
+                groups, last = passes[index], index == len(passes) - 1
+                template, likelihood = penalised_pass(model, template, groups, prior, last, slab)
             if not template.sum().isfinite():
                 raise SolverError(
                     "The reconstruction diverged. Check the scale of the data, the multiplicative "
@@ -99,10 +103,10 @@ class Plan:
             curve.append(likelihood)
         return self.filtered(model, template), curve
 
-    def _prior(self, model: JointModel) -> Prior:
+    def _prior(self, model: JointModel, slab: Slab) -> Prior:
         if self.custom is not None:
             return CustomPrior(self.custom, self.amount, model)
-        weights, spacing = self.amount * model.prior_weights, model.data.study.grid.spacing
+        weights = self.amount * slab.widened(model.prior_weights)
         if self.prior == "tv":
-            return TotalVariation(0.05 * model.level, weights, min(spacing))
+            return TotalVariation(0.05 * model.level, weights, min(model.data.study.grid.spacing))
         return RelativeDifference(self.gamma, 0.01 * model.level, weights)

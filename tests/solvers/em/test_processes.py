@@ -125,6 +125,7 @@ def test_two_ranks_give_the_image_of_one_process(flat, volume, tmp_path, differe
     jobs = [
         [f"study={paths['2D']}", "reference=1", "n_outer=2", "iterations=3"],
         [f"study={paths['3D']}", "motion=given", "iterations=3"],
+        [f"study={paths['3D']}", "motion=given", "iterations=2", "prior=tv"],
         [f"study={paths['2D']}", "method=mlem"],
         [f"study={paths['one gate']}", "prior=gaussian"],
     ]
