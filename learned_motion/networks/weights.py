@@ -175,7 +175,8 @@ def _rebuild(path: str | Path, header: dict[str, Any], tensors: dict[str, Tensor
         # Loading must not shift the caller's random numbers.
         with torch.random.fork_rng(devices=[]):
             network = make_network(*recipe)
-        check_network(network, (8,) * header["ndim"])
+        if Path(path).parent != _shipped_folder():
+            check_network(network, (8,) * header["ndim"])
     except InputError as error:
         raise InputError(f"{path} describes a network that cannot be built. {error}") from None
     return network

@@ -62,7 +62,9 @@ def peak_memory_gb() -> float | None:
 
 def release_memory() -> None:
     """Hand freed blocks back to the system; glibc keeps gigabytes of image-sized ones."""
-    if platform.libc_ver()[0] == "glibc":
+    # A small run would gain little, and spend time on fetching them again.
+    large = (peak_memory_gb() or 0) * _GB > _PROGRAM_BYTES
+    if large and platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
 
 
