@@ -11,21 +11,12 @@ from numba import types
 from numba.core import cgutils
 
 from learned_motion.core._vectors import _as_vector, _lane_by_lane
-from learned_motion.core.simd import _INDEX, _address, _instruction, _Vector
+from learned_motion.core.simd import _INDEX, _address, _call, _instruction, _suffix, _Vector
 
 RUN = 16
 
 _BITS = ir.IntType(RUN)
 _MASK = ir.VectorType(ir.IntType(1), RUN)
-
-
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    kind = ir.FunctionType(result, [each.type for each in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
-
-
-def _suffix(kind: Any) -> str:
-    return f"v{kind.count}{kind.element.intrinsic_name}"
 
 
 def _mask(builder: Any, chosen: Any) -> Any:

@@ -5,10 +5,18 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, config
+from numba.core import config
 from numba.core.codegen import get_host_cpu_features
 
-from learned_motion.core.simd import _INDEX, _address, _instruction, _shuffled, _Vector
+from learned_motion.core.simd import (
+    _INDEX,
+    _address,
+    _call,
+    _instruction,
+    _shuffled,
+    _suffix,
+    _Vector,
+)
 
 LANES = 16
 # The numbers among which one instruction can pick.
@@ -18,15 +26,6 @@ _CHOSEN: str | None = getattr(config, "CPU_FEATURES", None)
 _FEATURES = (get_host_cpu_features() if _CHOSEN is None else _CHOSEN).split(",")
 # Whether a register holds all the lanes, and whether any instruction can pick among them.
 WIDE_REGISTERS, _PICKS = "+avx512f" in _FEATURES, "+avx2" in _FEATURES
-
-
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    kind = ir.FunctionType(result, [each.type for each in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
-
-
-def _suffix(vector: Any) -> str:
-    return f"v{vector.type.count}{vector.type.element.intrinsic_name}"
 
 
 def _lanewise(operation: Callable[..., Any]) -> Callable[..., Any]:
@@ -45,7 +44,7 @@ minus = _lanewise(lambda builder, a, b: builder.fsub(a, b))
 divided = _lanewise(lambda builder, a, b: builder.fdiv(a, b))
 smaller, larger = _choice("<"), _choice(">")
 apart = _lanewise(
-    lambda builder, a, b: _call(builder, f"llvm.fabs.{_suffix(a)}", a.type, builder.fsub(a, b))
+    lambda builder, a, b: _call(builder, f"llvm.fabs.{_suffix(a.type)}", a.type, builder.fsub(a, b))
 )
 
 
@@ -54,7 +53,7 @@ def fused(_: Any, first: Any, second: Any, third: Any) -> Any:
     """Return `first * second + third`, rounded alike wherever it is used."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _call(builder, f"llvm.fmuladd.{_suffix(values[0])}", values[0].type, *values)
+        return _call(builder, f"llvm.fmuladd.{_suffix(values[0].type)}", values[0].type, *values)
 
     return first(first, second, third), emit
 
