@@ -37,8 +37,9 @@ class Grid:
                 f"An image of shape {shape} needs {len(shape)} positive spacings, not {spacing}."
             )
         direction = np.array(self.direction if len(self.direction) else np.eye(len(shape)), float)
-        if direction.shape != (len(shape),) * 2 or not np.allclose(
-            direction.T @ direction, np.eye(len(shape)), atol=1e-3
+        if len(self.direction) and (
+            direction.shape != (len(shape),) * 2
+            or not np.allclose(direction.T @ direction, np.eye(len(shape)), atol=1e-3)
         ):
             raise InputError("An image's axes must be perpendicular; resample a sheared image.")
         centred = direction @ ((1 - np.array(shape)) * spacing / 2)

@@ -10,10 +10,16 @@ from typing import Any, cast
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, register_model
 
 Lanes = tuple[int, ...]
+
+_CHOSEN: str | None = getattr(config, "CPU_FEATURES", None)
+_FEATURES = (get_host_cpu_features() if _CHOSEN is None else _CHOSEN).split(",")
+# Whether a register holds 16 numbers.
+WIDE_REGISTERS = "+avx512f" in _FEATURES
 
 _FUSED = ("contract",)
 _INDEX = ir.IntType(32)

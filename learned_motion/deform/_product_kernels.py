@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from learned_motion.core._compiling import Compiler
 from learned_motion.core.kernels import kernel
-from learned_motion.core.simd import Lanes, lanes, load, plus, store, times, zeros
+from learned_motion.core.simd import WIDE_REGISTERS, Lanes, lanes, load, plus, store, times, zeros
 
 Floats = NDArray[np.float32]
 Indices = NDArray[np.int64]
@@ -19,9 +20,13 @@ Pair = tuple[int, int]
 ROWS, PANEL = 4, 256
 _WIDE = 16
 _SIXTEEN, _EIGHT, _FOUR, _ONE = lanes(_WIDE), lanes(8), lanes(4), lanes(1)
+# Eight sums in flight hide the latency of a multiply-add, if there are registers for them.
+_DOUBLE = lanes(2 * _WIDE if WIDE_REGISTERS else _WIDE)
+
+_inlined = Compiler().inlined
 
 
-@kernel
+@_inlined
 def _tiles(
     left: Floats,
     right: Floats,
@@ -55,7 +60,7 @@ def _tiles(
         store(out, target + r3 * pitch + column, s3)
 
 
-@kernel
+@_inlined
 def _strip(
     left: Floats,
     right: Floats,
@@ -69,7 +74,9 @@ def _strip(
     """Do that with the widest vectors that fit."""
     length = columns[1] - columns[0]
     if length >= _WIDE:
-        _tiles(left, right, offsets, out, rows, band, columns, place, _SIXTEEN)
+        rest = columns[1] - length % len(_DOUBLE)
+        _tiles(left, right, offsets, out, rows, band, (columns[0], rest), place, _DOUBLE)
+        _tiles(left, right, offsets, out, rows, band, (rest, columns[1]), place, _SIXTEEN)
     elif length >= 8:
         _tiles(left, right, offsets, out, rows, band, columns, place, _EIGHT)
     elif length >= 4:
@@ -78,7 +85,7 @@ def _strip(
         _tiles(left, right, offsets, out, rows, band, columns, place, _ONE)
 
 
-@kernel
+@_inlined
 def _joined(bands: Indices, start: int, stop: int) -> Pair:
     first, last = bands[start, 0], bands[start, 1]
     for row in range(start + 1, min(stop, len(bands))):

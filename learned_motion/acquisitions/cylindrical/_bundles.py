@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from learned_motion.acquisitions._compiling import inlined
 from learned_motion.acquisitions.fan._vectors import (
-    WIDE_REGISTERS,
     fused,
     larger,
     minus,
@@ -14,7 +13,7 @@ from learned_motion.acquisitions.fan._vectors import (
     whole_part,
 )
 from learned_motion.acquisitions.rays import Array
-from learned_motion.core.simd import lanes, load, store, zeros
+from learned_motion.core.simd import WIDE_REGISTERS, lanes, load, store, zeros
 
 # A bundle is 1, 2 or 4 times `LANES` wide, and at most what the registers hold twice over. Its last
 # lane holds no plane: it is the upper neighbour of the one before.

@@ -5,11 +5,11 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import config
-from numba.core.codegen import get_host_cpu_features
 
 from learned_motion.core.simd import (
+    _FEATURES,
     _INDEX,
+    WIDE_REGISTERS,
     _address,
     _call,
     _instruction,
@@ -22,10 +22,8 @@ LANES = 16
 # The numbers among which one instruction can pick.
 WINDOW = 2 * LANES
 
-_CHOSEN: str | None = getattr(config, "CPU_FEATURES", None)
-_FEATURES = (get_host_cpu_features() if _CHOSEN is None else _CHOSEN).split(",")
-# Whether a register holds all the lanes, and whether any instruction can pick among them.
-WIDE_REGISTERS, _PICKS = "+avx512f" in _FEATURES, "+avx2" in _FEATURES
+# Whether any instruction can pick among the lanes.
+_PICKS = "+avx2" in _FEATURES
 
 
 def _lanewise(operation: Callable[..., Any]) -> Callable[..., Any]:

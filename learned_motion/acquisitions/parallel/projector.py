@@ -15,12 +15,11 @@ from learned_motion.acquisitions._columns import (
     to_columns,
 )
 from learned_motion.acquisitions.compiled_projector import CompiledProjector
-from learned_motion.acquisitions.fan._vectors import WIDE_REGISTERS
 from learned_motion.acquisitions.fan.pencils import Pencils
 from learned_motion.acquisitions.fan.projector import PencilProjector
 from learned_motion.acquisitions.parallel import _kernels as kernels
 from learned_motion.acquisitions.rays import Array, Rays, Views
-from learned_motion.core.simd import lanes
+from learned_motion.core.simd import WIDE_REGISTERS, lanes
 
 # From this many images on, it is quicker to put images into the lanes than neighbouring rays.
 _STACK = 12 if WIDE_REGISTERS else 1
