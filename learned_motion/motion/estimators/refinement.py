@@ -10,6 +10,7 @@ from learned_motion.motion.estimators._prior import VelocityPrior
 from learned_motion.motion.estimators._similarity import Similarity
 from learned_motion.motion.estimators.aligner import Aligner, Series
 from learned_motion.motion.estimators.alignment import Alignment
+from learned_motion.motion.estimators.network import SeriesAligner
 
 # Blurs in pixels, with the steps at each, that bring a start within reach. In a series, they
 # free a frame whose spots were matched to their neighbours.
@@ -21,6 +22,8 @@ _FINE_BLUR = 1.0
 _PAIR_STEPS, _SERIES_STEPS = 4, 10
 # In 3D an anchored start is so close that neither an approach nor more steps gain anything.
 _ANCHORED_STEPS = {2: 7, 3: 4}
+# On two volumes, more steps from the series network's field only fit the noise.
+_LEARNED_PAIR_STEPS = {2: _PAIR_STEPS, 3: 2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +62,8 @@ class Refined(Aligner):
             velocity = approach(similarity, velocity, wide, steps)
         prior = prior or VelocityPrior.around(frame, velocity, reference)
         steps = _PAIR_STEPS if pair else _SERIES_STEPS
+        if pair and action == "intensity" and isinstance(self._first, SeriesAligner):
+            steps = _LEARNED_PAIR_STEPS[frame.ndim]
         steps = _ANCHORED_STEPS[frame.ndim] if anchored else steps
         aligned = start is not None and start.prior is not None
         similarity = Similarity(frame, images, weights, action, _FINE_BLUR, aligned)
