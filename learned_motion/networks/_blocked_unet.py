@@ -26,7 +26,7 @@ def blocked_unet(pairwise: Any, pair: Tensor, slope: float) -> Tensor:
         # Scaling the weights by the slope spares scaling the volume.
         weight, bias = slope * block.conv0.weight, slope * block.conv0.bias
         first = 0 if coarse is None else coarse.shape[1]
-        total = functional.conv3d(values, weight[:, first:].contiguous(), bias, padding=1)
+        total = _convolved(values, weight[:, first:].contiguous(), bias)
         if coarse is not None:
             total = total + _convolved_at_twice_the_size(coarse, weight[:, :first])
         return _SteeperAboveZero.apply(total, 1 / slope - 1)
@@ -38,14 +38,33 @@ def blocked_unet(pairwise: Any, pair: Tensor, slope: float) -> Tensor:
     values = layer(unet.lowest_resolution_conv_block, values)
     for block in unet.upsampling_conv_blocks:
         values = layer(block.conv_block, skips.pop(), values)
-    return pairwise.flow_layer(values).to_dense()
+    # The variances' bias is large, and a sum that starts from it rounds every small term.
+    heads = pairwise.flow_layer
+    return _convolved(values, heads.weight).to_dense() + heads.bias.view(-1, 1, 1, 1)
+
+
+def _depth_is_padded_apart() -> bool:
+    # With AVX2, oneDNN's kernel for the weights' gradient declines a padded depth. Its stand-in
+    # takes three times as long.
+    return torch.backends.cpu.get_cpu_capability() == "AVX2"
+
+
+def _convolved(values: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    if not _depth_is_padded_apart():
+        return functional.conv3d(values, weight, bias, padding=1)
+    deeper = functional.pad(values.to_dense(), (0, 0, 0, 0, 1, 1)).to_mkldnn()
+    return functional.conv3d(deeper, weight, bias, padding=(0, 1, 1))
 
 
 def _convolved_at_twice_the_size(values: Tensor, weight: Tensor) -> Tensor:
     """Convolve what repeating each voxel would give, with 8 taps for an output in place of 27."""
     taps = weight.new_tensor(_REPEATED)
     merged = weight.transpose(0, 1).flatten(2).contiguous() @ taps.kron(taps).kron(taps).T
-    return functional.conv_transpose3d(values, merged.unflatten(2, (4, 4, 4)), None, 2, 1)
+    kernel = merged.unflatten(2, (4, 4, 4))
+    if not _depth_is_padded_apart():
+        return functional.conv_transpose3d(values, kernel, None, 2, 1)
+    deeper = functional.conv_transpose3d(values, kernel, None, 2, (0, 1, 1))
+    return deeper.to_dense()[:, :, 1:-1].to_mkldnn()
 
 
 class _SteeperAboveZero(torch.autograd.Function):
