@@ -15,14 +15,15 @@ from benchmarks.projectors import DERENZO, DERENZO_GRID, MMR, MMR_GRID, Timer, t
 from learned_motion.acquisitions.rays import Array
 from learned_motion.acquisitions.sinograms.poisson import PoissonGate
 from learned_motion.core.kernels import in_chunks, kernel
-from learned_motion.core.simd import lanes, load, plus, store, times
+from learned_motion.core.simd import WIDE_REGISTERS, lanes, load, plus, store, times
 from learned_motion.core.study import Gate
 from learned_motion.deform.fields import jacobian_determinant
 from learned_motion.deform.sampling import pull, push
 from learned_motion.objectives.relative_difference import RelativeDifference
 from learned_motion.operators.projector import make_projector
 
-_WIDTH = lanes(32)
+# Two registers. More would not fit into the 16 of AVX2, and would measure the cache.
+_WIDTH = lanes(32 if WIDE_REGISTERS else 16)
 _COUNTS_PER_BIN = 0.14
 
 
@@ -37,7 +38,7 @@ class Work(NamedTuple):
 
 @kernel
 def _multiply_add(values: Array, rounds: int) -> None:
-    """Do 256 operations a round, in enough independent chains to fill the arithmetic units."""
+    """Multiply and add four vectors a round: enough chains to fill the arithmetic units."""
     a, b = load(values, 0, _WIDTH), load(values, 32, _WIDTH)
     c, d = load(values, 64, _WIDTH), load(values, 96, _WIDTH)
     offset, weight = a, values[0]
@@ -54,7 +55,8 @@ def machine_limits(timer: Timer) -> tuple[float, float]:
     def compute(start: int, stop: int) -> None:
         _multiply_add(np.full(128, 0.5, np.float32), rounds)
 
-    arithmetic = 256 * rounds * threads / timer(partial(in_chunks, compute, threads), 6)
+    operations = 8 * len(_WIDTH) * rounds * threads
+    arithmetic = operations / timer(partial(in_chunks, compute, threads), 6)
     source, target = torch.ones(1 << 26), torch.ones(1 << 26)
     return arithmetic, 2 * source.nbytes / timer(partial(target.copy_, source), 4)
 

@@ -18,8 +18,8 @@ from learned_motion.core.simd import (
     _Vector,
 )
 
-LANES = 16
-# The numbers among which one instruction can pick.
+LANES = 16 if WIDE_REGISTERS else 8
+# The numbers in two registers, among which it is quick to pick.
 WINDOW = 2 * LANES
 
 # Whether any instruction can pick among the lanes.
@@ -92,22 +92,11 @@ def _gathered(builder: Any, first: Any, indices: Any) -> Any:
 
 def _picked(builder: Any, window: Any, offsets: Any) -> Any:
     """Pick from a window of float32 by permuting registers."""
-
-    def parts(vector: Any, size: int) -> list[Any]:
-        starts = range(0, vector.type.count, size)
-        return [_shuffled(builder, vector, vector, range(at, at + size)) for at in starts]
-
+    low, high = (_shuffled(builder, window, window, range(at, at + LANES)) for at in (0, LANES))
     if WIDE_REGISTERS:
-        low, high = parts(window, LANES)
         return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", low.type, low, offsets, high)
-    halves = []
-    for half in parts(offsets, 8):
-        picks = [_call(builder, "llvm.x86.avx2.permps", p.type, p, half) for p in parts(window, 8)]
-        for bit in (8, 16):
-            upper = builder.icmp_signed("!=", builder.and_(half, half.type(bit)), half.type(0))
-            picks = [builder.select(upper, b, a) for a, b in zip(picks[::2], picks[1::2])]  # noqa: B905
-        halves += picks
-    return _shuffled(builder, halves[0], halves[1], range(LANES))
+    picks = (_call(builder, "llvm.x86.avx2.permps", low.type, at, offsets) for at in (low, high))
+    return builder.select(builder.icmp_signed("<", offsets, offsets.type(LANES)), *picks)
 
 
 def _neighbours(close: bool, count: int = 2) -> Callable[..., Any]:
