@@ -108,3 +108,14 @@ def summed(_: Any, vector: Any) -> Any:
         return builder.extract_element(values, ir.IntType(32)(0))
 
     return vector.dtype(vector), emit
+
+
+@_instruction
+def low_bits(_: Any, number: Any, width: Any) -> Any:
+    """Return an integer's low 32 bits in every lane, with a sign. Sums of them wrap around."""
+    result = _Vector(types.int32, len(width))
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _as_vector(context, builder, arguments[0], number, result)
+
+    return result(number, width), emit
