@@ -140,3 +140,17 @@ write = _writer(
 write_back = _writer(
     lambda context, code, kind, values: _if_within(context, code, kind, *values[:2])
 )
+
+
+@_instruction
+def add_at(_: Any, array: Any, first: Any, indices: Any, vector: Any) -> Any:
+    """Add each lane to the number at `first` plus its own index, which may be another's too."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        start = _address(context, builder, array, values[0], values[1], array.dtype)
+        for lane in map(_INDEX, range(RUN)):
+            address = builder.gep(start, [builder.extract_element(values[2], lane)])
+            total = builder.fadd(builder.load(address), builder.extract_element(values[3], lane))
+            builder.store(total, address)
+
+    return types.void(array, types.intp, indices, vector), emit

@@ -17,6 +17,7 @@ from learned_motion.core._compiling import Compiler
 from learned_motion.core._vectors import at_least, at_most
 from learned_motion.deform._runs import (
     RUN,
+    add_at,
     as_indices,
     first_alike,
     floor,
@@ -40,6 +41,8 @@ Run = tuple[int, int, Place]
 
 # Further than any image reaches, and still exact as a 32-bit integer.
 _FAR = np.float32(2**22)
+# With more groups in a run, single voxels are written sooner than vectors.
+_MOST_GROUPS = 2
 
 _COMPILER = Compiler()
 _lean, _inlined = _COMPILER.lean_kernel, _COMPILER.inlined
@@ -171,6 +174,15 @@ def _add(out: Array, at: int, values: Vector, group: int) -> None:
     write_back(out, at, where(group, before + values, before), group)
 
 
+@_inlined
+def _is_rough(starts: Vector, lanes: int) -> bool:
+    for _ in range(_MOST_GROUPS):
+        lanes -= first_alike(starts, lanes)[1]
+        if not lanes:
+            return False
+    return True
+
+
 @_lean
 def scatter(
     values: Array, field: Array, out: Array, shift: Shift, border: bool, start: int, stop: int
@@ -182,6 +194,17 @@ def scatter(
     for _ in range(start, stop):
         item, at, lanes, starts, deep, down, across = _locate(field, run, sizes, shift, border)
         run = _following(field, run)
+        if lanes == 2**RUN - 1 and _is_rough(starts, lanes):
+            places = starts + as_indices(lane_numbers(field))
+            for corner in range(1 << field.shape[1]):
+                z, y, x = corner >> 2, corner >> 1 & 1, corner & 1
+                share = (down[1] if y else down[0]) * (across[1] if x else across[0])
+                if field.shape[1] == 3:
+                    share = share * (deep[1] if z else deep[0])
+                for channel in range(item * channels, (item + 1) * channels):
+                    to = channel * outputs + z * steps[0] + y * steps[1] + x * steps[2]
+                    add_at(out, to, places, read(values, channel * inputs + at, lanes) * share)
+            continue
         left = lanes
         while left:
             first, group = first_alike(starts, left)
