@@ -65,9 +65,8 @@ class Supervisor(Callback):
     ) -> None:
         module, settings = cast(RegistrationModule, pl_module), self._plan.settings
         step = trainer.global_step
-        diverged = not torch.stack(
-            [values.isfinite().all() for values in (outputs["loss"], *module.parameters())]
-        ).all()
+        numbers = [values.detach().flatten() for values in (outputs["loss"], *module.parameters())]
+        diverged = not torch.cat(numbers).abs().max().isfinite()
         asked, self._save_asked = self._save_asked, False
         own = [float(diverged), self._signal, float(asked), module.seconds + module.lap()]
         if trainer.world_size > 1:

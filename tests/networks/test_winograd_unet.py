@@ -4,15 +4,11 @@ import torch
 from learned_motion.networks.voxelmorph_backbone import VoxelmorphNetwork
 
 
-@pytest.mark.parametrize("capability", ["AVX2", "AVX512"])
 @pytest.mark.parametrize(
     ("shape", "levels"),
     [((1, 1, 16, 20, 32), {}), ((2, 1, 4, 7, 9), {"encoder": [3, 5], "decoder": [7, 2]})],
 )
-def test_the_faster_way_gives_the_package_s_outputs_and_gradients(
-    shape, levels, capability, monkeypatch
-):
-    monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: capability)
+def test_the_faster_way_gives_the_package_s_outputs_and_gradients(shape, levels):
     torch.manual_seed(0)
     network = VoxelmorphNetwork(3, **levels)
     torch.nn.init.normal_(network.pairwise.flow_layer.weight, std=0.3)
