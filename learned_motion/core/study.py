@@ -8,7 +8,7 @@ from typing import Literal, get_args
 from torch import Tensor
 
 from learned_motion.core._conversion import as_array, as_image, as_number
-from learned_motion.core.errors import InputError
+from learned_motion.core.errors import InputError, suggest
 from learned_motion.core.geometry import Geometry, SinogramGeometry
 from learned_motion.core.grid import Grid
 from learned_motion.core.measurements import Measurements
@@ -19,6 +19,20 @@ Noise = Literal["poisson", "gaussian"]
 ARBITRARY = "arbitrary"
 BQ_PER_ML = "Bq/ml"
 SINOGRAM_KEYS = ("data", "multiplicative", "background", "weights")
+# The refusals that a study may overrule, by naming them under `insist`.
+REFUSALS = ("counts", "patient")
+
+
+def refusal_names(given: Iterable[str] | str) -> tuple[str, ...]:
+    """Return one name or several as a tuple, and refuse those that no refusal has."""
+    listed = given.replace(",", " ").split() if isinstance(given, str) else given
+    if not isinstance(listed, Iterable):
+        raise InputError(f"'insist' lists names, such as ['counts'], not {given!r:.40}.")
+    names = tuple(str(name).lower() for name in listed)
+    for name in names:
+        if name not in REFUSALS:
+            raise InputError(f"No refusal is called '{name}'. {suggest(name, REFUSALS)}")
+    return names
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +95,8 @@ class Study:
     known image at time 0. `sources` lists the files that were read, and `metadata` what they
     say about the patient and the frame of reference. `unit` is that of the image from which the
     gates expect their data: `Bq/ml` where their factors include a calibration. `names`
-    holds the files behind keys such as `mu_map` or `gates[1].mu_map`, for messages.
+    holds the files behind keys such as `mu_map` or `gates[1].mu_map`, for messages. `insist` names
+    the refusals to overrule, such as `counts`.
 
     >>> import learned_motion as lm, torch
     >>> gate = Gate(torch.ones(2, 3), lm.ParallelGeometry((0.0, 1.5), bins=3, bin_size=2.0))
@@ -98,6 +113,7 @@ class Study:
     metadata: Mapping[str, str] = field(default_factory=dict)
     unit: str = ARBITRARY
     names: Mapping[str, str] = field(default_factory=dict)
+    insist: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         gates = tuple(self.gates) if isinstance(self.gates, Iterable) else ()
@@ -108,6 +124,7 @@ class Study:
         if self.noise not in get_args(Noise):
             raise InputError(f"Unknown noise={self.noise!r}. Choose 'poisson' or 'gaussian'.")
         object.__setattr__(self, "gates", gates)
+        object.__setattr__(self, "insist", refusal_names(self.insist))
         for key in ("mu_map", "template"):
             object.__setattr__(self, key, as_image(getattr(self, key), key))
         # The rest waits for the solver, so that a study can be changed one field at a time.

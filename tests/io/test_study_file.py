@@ -91,6 +91,7 @@ def test_ways_of_typing_it(load, old, new):
     ("old", "new", "message"),
     [
         ("duration: 2.5", "duraton: 2.5", r"gates\[1\].*'duraton'. Did you mean 'duration'"),
+        ("noise: poisson", "insist: [count]", "insist.*Did you mean 'counts'"),
         ("noise:", "nosie:", "Did you mean 'noise'"),
         ("b.npy", "bb.npy", r"gates\[1\].*bb.npy does not exist. Did you mean 'b.npy'"),
         ("b.npy", "'${oc.env:HOME}'", r"\$\{oc.env:HOME\} does not exist"),
@@ -117,6 +118,12 @@ def test_ways_of_typing_it(load, old, new):
 def test_bad_keys(load, old, new, message):
     with pytest.raises(InputError, match=rf"study\.yaml.*{message}"):
         load(CLEAN.replace(old, new))
+
+
+@pytest.mark.parametrize("typed", ["[counts]", "Counts", "\n- counts"])
+def test_what_a_study_insists_on_is_kept(load, tmp_path, typed):
+    study = load(f"{CLEAN}insist: {typed}\n")
+    assert load_study(save_study(study, tmp_path / "again")).insist == ("counts",)
 
 
 def test_nested_aliases_are_refused_unexpanded(load):

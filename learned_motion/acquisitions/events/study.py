@@ -10,6 +10,7 @@ from learned_motion.acquisitions.events.scan import ListModeScan
 from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
+from learned_motion.core.study import refusal_names
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class ListModeStudy:
         grid: the study file's if `grid_given`, and else one that fills the scanner.
         mu_map: in 1/cm, whole and on its own grid.
         mu_map_matches: "reference" if the map shows the reference gate, so its place is known.
+        insist: the refusals to overrule, such as `counts` or `patient`.
 
     >>> import learned_motion as lm
     >>> study = lm.simulate_events(size=16, counts=1000, motion_scale=0).study
@@ -61,8 +63,10 @@ class ListModeStudy:
     gating: Gating = Gating()
     sources: tuple[Path, ...] = ()
     metadata: Mapping[str, str] = field(default_factory=dict)
+    insist: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "insist", refusal_names(self.insist))
         if self.mu_map_matches not in ("unknown", "reference"):
             raise InputError(
                 f"Unknown mu_map_matches={self.mu_map_matches!r}. Choose 'unknown' or 'reference'."

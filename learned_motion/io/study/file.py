@@ -74,7 +74,7 @@ def build_study(keys: StudyKeys, path: Path, gates: Collection[int] | None = Non
     read = [path, *(s for file in store.files.values() for s in file.sources), *images.sources]
     sources = tuple(dict.fromkeys(source.absolute() for source in read))
     content = tuple(loaded), grid, keys.noise, mu_map, template
-    return Study(*content, sources, images.metadata, names=_mu_map_names(keys))
+    return Study(*content, sources, images.metadata, names=_mu_map_names(keys), insist=keys.insist)
 
 
 def _mu_map_names(keys: StudyKeys) -> dict[str, str]:

@@ -91,6 +91,7 @@ def build_list_mode_study(keys: ListModeKeys, path: Path) -> ListModeStudy:
         Gating(signal, keys.gating.by, keys.gating.gates),
         tuple(dict.fromkeys(source.absolute() for source in read)),
         images.metadata,
+        insist=keys.insist,
     )
 
 

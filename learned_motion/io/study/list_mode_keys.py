@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, ValidationError, model_validator
 from learned_motion.acquisitions.events.isotopes import NAMES, find_isotope
 from learned_motion.core.errors import InputError
 from learned_motion.io.formats.listmode.frames import POSITIONS, axes_matrix
-from learned_motion.io.study.schema import STUDY_VERSION, ImageKeys, MuUnits, refuse_newer
+from learned_motion.io.study.schema import STUDY_VERSION, ImageKeys, MuUnits, Refusals, refuse_newer
 from learned_motion.io.study.values import (
     Name,
     Number,
@@ -73,6 +73,7 @@ class ListModeKeys(Section):
     scanner_centre: NumbersOrFile | None = None
     isotope: Annotated[Name, AfterValidator(_isotope)] | None = None
     calibration: Annotated[Number, Field(gt=0)] | None = None
+    insist: Refusals = ()
 
     @model_validator(mode="after")
     def _has_a_map(self) -> Self:

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from learned_motion.acquisitions.cylindrical.geometry import PatientPosition
 from learned_motion.core.errors import InputError
-from learned_motion.core.study import Noise
+from learned_motion.core.study import Noise, refusal_names
 from learned_motion.io.formats.yaml_text import read_yaml
 from learned_motion.io.limits import MAX_GATES
 from learned_motion.io.study.values import (
@@ -31,6 +31,7 @@ STUDY_VERSION = 1
 
 
 MuUnits = Literal["1/cm", "1/mm", "1/m", "HU"]
+Refusals = Annotated[tuple[str, ...], BeforeValidator(refusal_names)]
 
 
 class AngleKeys(Section):
@@ -119,6 +120,7 @@ class StudyKeys(Section):
         None
     )
     scanner_centre: NumbersOrFile | None = None
+    insist: Refusals = ()
 
     @model_validator(mode="after")
     def _offset_of_a_ct(self) -> Self:
