@@ -44,6 +44,8 @@ if TYPE_CHECKING:
     from learned_motion.core.linear import LinearOperator as LinearOperator
     from learned_motion.core.measurements import Measurements as Measurements
     from learned_motion.core.motion import Motion as Motion
+    from learned_motion.core.motion import MotionModel as MotionModel
+    from learned_motion.core.motion import State as State
     from learned_motion.core.study import Gate as Gate
     from learned_motion.core.study import Study as Study
     from learned_motion.deform.toolkit import exponential as exponential
@@ -88,7 +90,7 @@ _MODULES = {
     "core.image": ["Image"],
     "core.linear": ["LinearOperator"],
     "core.measurements": ["Measurements"],
-    "core.motion": ["Motion"],
+    "core.motion": ["Motion", "MotionModel", "State"],
     "core.study": ["Gate", "Study"],
     "deform.toolkit": ["exponential", "warp"],
     "experiments.listmode.simulation": ["simulate_events"],
