@@ -21,12 +21,3 @@ def cases():
     if not folder:
         pytest.skip("LEARNED_MOTION_CASES is not set")
     return Path(folder).resolve()
-
-
-@pytest.fixture(scope="session")
-def release():
-    """What release f292590 wrote, and its manual."""
-    folder = os.environ.get("LEARNED_MOTION_RELEASES")
-    if not folder:
-        pytest.skip("LEARNED_MOTION_RELEASES is not set")
-    return Path(folder).resolve() / "f292590"

@@ -1,6 +1,6 @@
 """Run the manual: each page's `bash` and `python` blocks, in order, in an empty folder.
 
-So are those of the released manual in `LEARNED_MOTION_RELEASES`, unless today's page has them.
+So are those of every manual in `LEARNED_MOTION_RELEASES`, unless another one has run them.
 """
 
 import os
@@ -9,9 +9,9 @@ import shlex
 import shutil
 import subprocess
 import sys
-from itertools import groupby, takewhile
-from operator import eq
+from itertools import groupby
 from pathlib import Path
+from tempfile import mkdtemp
 
 import pytest
 
@@ -21,10 +21,7 @@ from learned_motion.cli.main import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RELEASES = os.environ.get("LEARNED_MOTION_RELEASES")
-RELEASED = (
-    {page.name: page for page in Path(RELEASES).glob("f292590/manual/*.md")} if RELEASES else {}
-)
-CURRENT = {page.name: page for page in PAGES}
+RELEASED = sorted(Path(RELEASES).glob("*/manual/*.md")) if RELEASES else []
 
 BLOCK = re.compile(r"^```(bash|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 SHOWN = re.compile(r"^```(?:console|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -37,69 +34,76 @@ PLAIN = re.compile(r"learned-motion [^|&;<>$*?`]*")
 def steps(page):
     """Return a page's examples as commands, pieces of shell script and pieces of Python."""
     found = []
-    for kind, code in BLOCK.findall(page.read_text(encoding="utf-8") if page else ""):
+    for kind, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         if kind == "python":
             found.append((kind, code))
         elif not SET_UP.search(code):
             lines = code.replace("\\\n", " ").splitlines()
             for plain, group in groupby(lines, key=lambda line: bool(PLAIN.fullmatch(line))):
                 if plain:
-                    found += [("command", shlex.split(line, comments=True)[1:]) for line in group]
+                    found += [
+                        ("command", tuple(shlex.split(it, comments=True)[1:])) for it in group
+                    ]
                 else:
                     found.append((kind, "\n".join(group)))
     return found
 
 
-def run(examples, names):
-    for kind, code in examples:
-        if kind == "command":
-            assert main(code) == 0, shlex.join(code)
-        elif kind == "bash":
-            subprocess.run(["bash", "-euo", "pipefail", "-c", code], check=True)
-        else:
-            exec(compile(code, "an example", "exec"), names)
+def run(kind, code, names):
+    if kind == "command":
+        assert main(list(code)) == 0, shlex.join(code)
+    elif kind == "bash":
+        subprocess.run(["bash", "-euo", "pipefail", "-c", code], check=True)
+    else:
+        exec(compile(code, "an example", "exec"), names)
 
 
-def divide(current, released):
-    """Return the steps with which both pages begin, and what is left to run of each.
+def tree_of(versions):
+    """Merge the steps of a page's versions as far as they begin alike.
 
-    A released step that today's page has too is repeated only if a later one may need it.
+    A step that another version has too is repeated only if a later one may need it.
     """
-    shared = len(list(takewhile(bool, map(eq, current, released))))
-    last = max((n for n, step in enumerate(released, 1) if step not in current), default=0)
-    return current[:shared], current[shared:], released[shared:last]
+    tree, seen = {}, set()
+    for version in versions:
+        last = max((n for n, step in enumerate(version, 1) if step not in seen), default=0)
+        seen.update(version)
+        node = tree
+        for step in version[:last]:
+            node = node.setdefault(step, {})
+    return tree
+
+
+def walk(tree, folder, names):
+    """Run each branch on the files and the names that the steps before it have left."""
+    if len(tree) > 1:
+        kept = shutil.copytree(folder, Path(mkdtemp(dir=folder.parent), "kept"), symlinks=True)
+    for branch, (step, rest) in enumerate(tree.items()):
+        if branch:  # In the same place, since saved configs name it.
+            folder.rename(kept.with_name(str(branch)))
+            os.chdir(shutil.copytree(kept, folder, symlinks=True))
+        own = names.copy() if len(tree) > 1 else names
+        run(*step, own)
+        walk(rest, folder, own)
 
 
 def test_a_released_example_runs_once():
-    assert divide([*"abxc"], [*"abc"]) == ([*"ab"], [*"xc"], [])
-    assert divide([*"axcd"], [*"acbd"]) == (["a"], [*"xcd"], [*"cb"])
-    assert divide([], [*"ab"]) == ([], [], [*"ab"])
+    assert tree_of(["abxc", "abc", "ab"]) == {"a": {"b": {"x": {"c": {}}}}}
+    assert tree_of(["axc", "ayc", "z"]) == {"a": {"x": {"c": {}}, "y": {}}, "z": {}}
 
 
-@pytest.mark.parametrize(
-    "name",
-    [n for n in sorted(CURRENT | RELEASED) if steps(CURRENT.get(n)) + steps(RELEASED.get(n))],
-)
+@pytest.mark.parametrize("name", sorted({page.name for page in PAGES + RELEASED if steps(page)}))
 def test_the_examples_run(name, tmp_path, monkeypatch):
-    folder, kept = tmp_path / "examples", tmp_path / "kept"
+    folder = tmp_path / "examples"
     folder.mkdir()
     monkeypatch.chdir(folder)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.setenv("WANDB_MODE", "offline")
     monkeypatch.syspath_prepend(folder)
-    shared, current, released = divide(steps(CURRENT.get(name)), steps(RELEASED.get(name)))
-    names = {"__name__": "__main__"}
-    run(shared, names)
-    shutil.copytree(folder, kept, symlinks=True)
-    run(current, names.copy())
-    folder.rename(tmp_path / "current")
-    monkeypatch.chdir(kept.rename(folder))  # Saved configs name it.
-    run(released, names)
+    versions = [steps(page) for page in PAGES + RELEASED if page.name == name]
+    walk(tree_of(versions), folder, {"__name__": "__main__"})
 
 
-@pytest.mark.parametrize(
-    "page", [*PAGES, *RELEASED.values()], ids=lambda p: f"{p.parent.name}/{p.name}"
-)
+@pytest.mark.parametrize("page", PAGES + RELEASED, ids=lambda page: "/".join(page.parts[-3:]))
 def test_commands_that_need_a_users_data_or_cluster_have_valid_keys(page):
     shown = "\n".join(SHOWN.findall(page.read_text(encoding="utf-8").replace("\\\n", " ")))
     for line in re.findall(

@@ -1,8 +1,10 @@
-"""Everything that release f292590 stored opens whole, or resumes."""
+"""Everything that a release in `LEARNED_MOTION_RELEASES` stored opens whole, repeats or resumes."""
 
 import csv
 import json
+import os
 import shutil
+from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -18,23 +20,49 @@ from learned_motion.cli.main import main
 from learned_motion.networks.weights import describe_weights
 from learned_motion.solvers.em import state
 
-RESULTS = ["mmlem_2d", "mmlem_3d", "own_weights", "metamorphosis", "pair", "series"]
-COMMANDS = {
-    **dict.fromkeys(RESULTS, "reconstruct"),
-    **dict.fromkeys(["pair", "series"], "register"),
-    **dict.fromkeys(["scan_2d", "scan_3d"], "simulate"),
-    "training": "train",
+FOLDER = os.environ.get("LEARNED_MOTION_RELEASES")
+RELEASES = sorted(Path(FOLDER).resolve().glob("*/")) if FOLDER else []
+# The file by which the folder of each command is known.
+MARKS = {
+    "reconstruct": "image.nii.gz",
+    "register": "warped.nii.gz",
+    "simulate": "study.yaml",
+    "train": "checkpoint.ckpt",
 }
 
 
+def written_by(*commands):
+    return [
+        mark.parent
+        for release in RELEASES
+        for command in commands
+        for mark in sorted(release.glob(f"*/{MARKS[command]}"))
+    ]
+
+
+def each(folders):
+    return pytest.mark.parametrize("folder", folders, ids=lambda it: f"{it.parent.name}/{it.name}")
+
+
+def command_of(folder):
+    return next(command for command, mark in MARKS.items() if (folder / mark).exists())
+
+
+def config_of(folder):
+    return yaml.safe_load((folder / "config.yaml").read_text())
+
+
+STATES = [release / "stopped.state" for release in RELEASES]
+
+
 @pytest.fixture
-def stored(release, tmp_path, monkeypatch):
-    """A copy that can be written to, as the working directory."""
-    folder = shutil.copytree(release, tmp_path / "stored", copy_function=shutil.copyfile)
-    for path in [folder, *folder.rglob("*/")]:
+def stored(folder, tmp_path, monkeypatch):
+    """The folder in a copy of its release that can be written to, and is the working directory."""
+    copy = shutil.copytree(folder.parent, tmp_path / "stored", copy_function=shutil.copyfile)
+    for path in [copy, *copy.rglob("*/")]:
         path.chmod(0o755)
-    monkeypatch.chdir(folder)
-    return folder
+    monkeypatch.chdir(copy)
+    return Path(folder.name)
 
 
 def holds(values, path):
@@ -43,13 +71,13 @@ def holds(values, path):
     return np.allclose(np.sort(np.abs(values.numpy()), axis=None), in_file, rtol=1e-5, atol=1e-6)
 
 
-def test_no_folder_is_left_untried(release):
-    assert {path.name for path in release.iterdir()} == {*COMMANDS, "stopped.state", "manual"}
+@each(RELEASES)
+def test_no_folder_is_left_untried(folder):
+    assert set(folder.iterdir()) - {*written_by(*MARKS), *STATES} == {folder / "manual"}
 
 
-@pytest.mark.parametrize("name", RESULTS)
-def test_a_result_opens_whole_and_survives_being_saved_again(release, tmp_path, name):
-    folder = release / name
+@each(written_by("reconstruct", "register"))
+def test_a_result_opens_whole_and_survives_being_saved_again(folder, tmp_path):
     lm.load_result(folder).save(tmp_path / "again")
     before, after = (
         json.loads((it / "result.json").read_text()) for it in (folder, tmp_path / "again")
@@ -63,63 +91,70 @@ def test_a_result_opens_whole_and_survives_being_saved_again(release, tmp_path, 
         tolerance = 0.05 if "inverse" in str(path.relative_to(folder)) else 1e-5  # Computed anew.
         assert np.allclose(new.get_fdata(), old.get_fdata(), rtol=1e-5, atol=tolerance), path
         assert np.allclose(new.affine, old.affine, atol=1e-4), path
-    for path in folder.glob("motion_stir/*"):
-        assert (tmp_path / "again/motion_stir" / path.name).exists()
+    for path in [*folder.glob("motion_stir/*"), *folder.glob("*.csv")]:
+        assert (tmp_path / "again" / path.relative_to(folder)).exists()
     assert main(["info", str(folder), *map(str, folder.glob("motion_stir/*.hv"))]) == 0
 
 
-@pytest.mark.parametrize(("name", "stored_as"), [("scan_2d", "npy"), ("scan_3d", "s")])
-def test_a_study_opens_whole(release, name, stored_as):
-    folder = release / name
+@each([it for it in written_by("simulate") if not config_of(it).get("events")])
+def test_a_study_of_sinograms_opens_whole(folder):
     study = lm.load_study(folder / "study.yaml")
-    listed = yaml.safe_load((folder / "study.yaml").read_text())["gates"]
-    for index, (gate, keys) in enumerate(zip(study.gates, listed, strict=True)):
-        path = folder / f"gate{index}.{stored_as}"
-        counts = np.load(path) if stored_as == "npy" else np.fromfile(path, "<f4")
+    listed = yaml.safe_load((folder / "study.yaml").read_text())
+    for gate, keys in zip(study.gates, listed["gates"], strict=True):
+        path = folder / keys["data"]
+        counts = (
+            np.load(path) if path.suffix == ".npy" else np.fromfile(path.with_suffix(".s"), "<f4")
+        )
         assert np.array_equal(np.sort(np.asarray(gate.data), axis=None), np.sort(counts, axis=None))
         assert gate.duration == keys["duration"]
         assert (gate.background is None) == ("background" not in keys)
         assert holds(gate.motion, folder / keys["motion"])
-    assert (study.mu_map is not None) == (name == "scan_3d")
+    assert (study.mu_map is None) == ("mu_map" not in listed)
     assert holds(lm.load_image(folder / "truth.nii.gz").values, folder / "truth.nii.gz")
 
 
-@pytest.mark.parametrize("name", COMMANDS)
-def test_every_key_of_a_saved_config_keeps_its_value(release, name):
+@each(written_by(*MARKS))
+def test_every_key_of_a_saved_config_keeps_its_value(folder):
     def kept(old, new):
         return all(kept(v, new[k]) if isinstance(v, dict) else new[k] == v for k, v in old.items())
 
-    saved = yaml.safe_load((release / name / "config.yaml").read_text())
-    assert kept(saved, compose(COMMANDS[name], [f"config={release / name}"]))
+    assert kept(config_of(folder), compose(command_of(folder), [f"config={folder}"]))
 
 
-@pytest.mark.parametrize("name", ["own_weights", "metamorphosis", "pair"])
-def test_a_saved_config_repeats_its_run_over_the_old_result(stored, name):
-    quick = [] if name == "pair" else ["iterations=2"]
-    assert main([COMMANDS[name], f"config={name}", f"out={name}", "overwrite=true", *quick]) == 0
-    assert (stored / name / "report.html").exists()
+@each(written_by("reconstruct", "register"))
+def test_a_saved_config_repeats_its_run_over_the_old_result(folder, stored):
+    command, keys = command_of(folder), [f"config={stored}", f"out={stored}", "overwrite=true"]
+    assert main([command, *keys]) == 0
+    assert (stored / "report.html").exists()
+    old, new = (nibabel.load(it / MARKS[command]).get_fdata() for it in (folder, stored))
+    # The methods improve between releases, which has moved these noisy images by up to 8%.
+    assert np.linalg.norm(new - old) < 0.15 * np.linalg.norm(old)
+    assert new.sum() == pytest.approx(old.sum(), rel=0.05)
 
 
+@each(written_by("train"))
 @pytest.mark.parametrize("name", ["weights", "last"])
-def test_weights_open_whole(release, name):
-    path = release / f"training/{name}.safetensors"
+def test_weights_open_whole(folder, name):
+    path = folder / f"{name}.safetensors"
     loaded, saved = lm.load_weights(path).state_dict(), load_file(path)
     assert loaded.keys() == saved.keys()
     assert all(loaded[key].equal(saved[key]) for key in saved)
 
 
+@each(written_by("train"))
 def test_a_training_resumes(stored):
-    assert main(["train", "config=training", "resume=true", "trainer.max_steps=12"]) == 0
-    assert describe_weights("training/last.safetensors")["training"]["step"] == 12
-    with (stored / "training/metrics.csv").open() as file:
+    assert main(["train", f"config={stored}", "resume=true", "trainer.max_steps=12"]) == 0
+    assert describe_weights(stored / "last.safetensors")["training"]["step"] == 12
+    with (stored / "metrics.csv").open() as file:
         assert [row["step"] for row in csv.DictReader(file)] == ["10", "12"]
-    checkpoint = torch.load("training/checkpoint.ckpt", weights_only=True)
+    checkpoint = torch.load(stored / "checkpoint.ckpt", weights_only=True)
     assert {int(it["step"]) for it in checkpoint["optimizer_states"][0]["state"].values()} == {12}
 
 
+@each(STATES)
 def test_a_stopped_reconstruction_resumes(stored, monkeypatch):
     def progress():
-        with safe_open(stored / "stopped.state/image.state.safetensors", "pt") as file:
+        with safe_open(stored / "image.state.safetensors", "pt") as file:
             header = json.loads(file.metadata()["state"])
         return header["step"], header["values"]["log_likelihoods"]
 
