@@ -72,6 +72,7 @@ class _Saved:
             breathing=breathing and load_breathing(self.folder, breathing["ct_amplitude"]),
             mu_map=self.values("mu_map") if aligned else None,
             given_mu_map=self.values("uncorrected/mu_map") if aligned else None,
+            on_ct=self.values("on_ct") if record.get("on_ct") else None,
             from_stir=(self.folder / "motion_stir").is_dir(),
             **self.shared,
         )

@@ -52,8 +52,11 @@ class Reconstruction(Result):
         with ImageWriter(
             folder, self.grid, formats, self.metadata, self.unit, self.durations
         ) as writer:
-            writer.image("image", self.image, export=True)
-            writer.image("gates", self.gates, export=True)
+            exported = {"image": self.image, "gates": self.gates, "on_ct": self.on_ct}
+            for name, values in exported.items():
+                if values is not None:
+                    overlays = self.on_ct is None or bool((values == self.on_ct).all())
+                    writer.image(name, values, export=True, overlays=overlays)
             for name, values in self.uncorrected.items():
                 writer.image(f"uncorrected/{name}", values)
             for name, values in self.extras.items():
@@ -95,6 +98,7 @@ class Reconstruction(Result):
             "uncorrected": list(self.uncorrected),
             "extras": {name: list(values.shape) for name, values in self.extras.items()},
             "mu_map": self.mu_map is not None,
+            "on_ct": self.on_ct is not None,
             "breathing": self.breathing and {"ct_amplitude": self.breathing.ct_amplitude},
             "convergence": self.convergence,
         }

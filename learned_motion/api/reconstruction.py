@@ -116,6 +116,9 @@ def reconstruct(
             result, study = solve(loaded, method, settings, context)
     release_memory()
     _require_finite(result)
+    maps = (study.mu_map, study.gates[settings.reference].mu_map) if loaded is study else ()
+    if any(mu_map is not None for mu_map in maps):  # With sinograms, it is the reference gate's.
+        result = replace(result, on_ct=result.image)
     parts = {"motion_estimator": name, "prior": None if prior is None else repr(prior)}
     details = result.details | {key: part for key, part in parts.items() if part}
     result = replace(result, unit=study.unit, notes=(*result.notes, *notes), details=details)

@@ -31,6 +31,7 @@ class Result:
         breathing: the signal by which a list-mode scan was gated.
         mu_map: in 1/cm on `grid`, as aligned to `image`, where the study asked for that.
         given_mu_map: the same map before it was aligned.
+        on_ct: `image` at the CT's depth of breath, so that the two overlay; None without a CT.
     """
 
     grid: Grid
@@ -50,3 +51,4 @@ class Result:
     breathing: Breathing | None = None
     mu_map: Tensor | None = None
     given_mu_map: Tensor | None = None
+    on_ct: Tensor | None = None

@@ -23,10 +23,11 @@ def test_a_saved_result_opens_whole(study, tmp_path):
         result,
         extras={"single": result.image[None], "flat": result.image},
         notes=("A note.",),
+        on_ct=result.gates[1],
         metadata={"PatientPosition": "FFS", "PatientName": "Hidden^Name"},
     )
     loaded = lm.load_result(result.save(tmp_path / "out"))
-    for name in ("image", "gates", "uncorrected", "extras"):
+    for name in ("image", "gates", "uncorrected", "extras", "on_ct"):
         torch.testing.assert_close(getattr(loaded, name), getattr(result, name), rtol=0, atol=0)
     torch.testing.assert_close(loaded.motion.displacement, result.motion.displacement)
     for name in ("grid", "method", "checks", "notes", "convergence", "details", "durations"):

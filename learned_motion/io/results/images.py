@@ -79,6 +79,7 @@ class ImageWriter:
         # Viewers link series only if these agree, also where the source gave none.
         fresh = {key: f"2.25.{uuid4().int}" for key in ("StudyInstanceUID", "FrameOfReferenceUID")}
         self._metadata = fresh | {key: value for key, value in metadata.items() if value}
+        self._elsewhere = {"FrameOfReferenceUID": f"2.25.{uuid4().int}"}
         if unit is not None:
             self._metadata["Modality"] = "PT"
         if unit == BQ_PER_ML:
@@ -107,8 +108,11 @@ class ImageWriter:
         finally:
             self._pool.shutdown(cancel_futures=True)
 
-    def image(self, name: str, values: Tensor, export: bool = False) -> None:
-        """Write an image or a series; with `export`, in the further formats too."""
+    def image(self, name: str, values: Tensor, export: bool = False, overlays: bool = True) -> None:
+        """Write an image or a series; with `export`, in the further formats too.
+
+        Unless it `overlays` the images that were read, DICOM gives it another frame of reference.
+        """
         image = Image(values, self._grid)
         self.beside(save_image, image, self._path(f"{name}.nii.gz"))
         if export and "interfile" in self._formats:
@@ -121,7 +125,8 @@ class ImageWriter:
             if image.is_series:
                 self._gate_definitions(f"interfile/{name}", len(values), self._durations)
         if export and "dicom" in self._formats:
-            self.beside(_save_dicom, image, self._path(f"dicom/{name}"), self._metadata)
+            metadata = self._metadata | ({} if overlays else self._elsewhere)
+            self.beside(_save_dicom, image, self._path(f"dicom/{name}"), metadata)
 
     def fields(self, motion: Motion, names: Sequence[str], inverses: Motion | None = None) -> None:
         """Write each gate's field and its inverse, under names with a gap for `_inverse`.
