@@ -12,10 +12,7 @@ from learned_motion.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
-# From Latin-1, in which every byte is a character, to the Western Windows code page.
-WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)}
-
-_OTHER_CODE_PAGES = ("cp1250", "cp1251", "cp932", "gbk", "cp949", "cp850", "mac_roman")
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "gbk", "cp949", "cp850", "mac_roman")
 _PART = re.compile(r"(.*\.(?:npz|mat|h5|hdf5|hdf|hs)):(.+)", re.IGNORECASE)
 
 
@@ -42,14 +39,11 @@ def locate(name: str, folder: Path) -> Path:
 
     A name that does not exist as it stands is tried with backslashes as separators, and then
     without regard to case or to how accents are encoded, as Windows and macOS would. Text does
-    not say what its code page is, so others are tried, and one is taken if it finds a file.
+    not say what its code page is, so the usual ones are tried until one finds a file.
     """
     typed, part = split_part(name)
-    path = _find(str(typed), folder)
-    if not os.path.lexists(path):
-        others = {_find(other, folder) for other in _in_other_code_pages(str(typed))}
-        existing = [other for other in others if os.path.lexists(other)]
-        path = existing[0] if len(existing) == 1 else path
+    paths = [_find(each, folder) for each in (str(typed), *_in_code_pages(str(typed)))]
+    path = next(filter(os.path.lexists, paths), paths[:2][-1])
     return Path(f"{path}:{part}") if part else path
 
 
@@ -59,11 +53,10 @@ def _find(name: str, folder: Path) -> Path:
     return _respelt(folder / os.path.expanduser(name.replace("\\", "/")))  # noqa: PTH111
 
 
-def _in_other_code_pages(name: str) -> Iterator[str]:
-    as_bytes = {ord(letter): byte for byte, letter in WINDOWS_1252.items()}
-    for code_page in () if name.isascii() else _OTHER_CODE_PAGES:
+def _in_code_pages(name: str) -> Iterator[str]:
+    for code_page in _CODE_PAGES if re.search("[\udc80-\udcff]", name) else ():
         with suppress(UnicodeError):
-            yield name.translate(as_bytes).encode("latin-1").decode(code_page)
+            yield name.encode(errors="surrogateescape").decode(code_page)
 
 
 def _respelt(path: Path) -> Path:

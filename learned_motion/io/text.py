@@ -1,6 +1,6 @@
 """Text and numbers as people and their editors write them."""
 
-import codecs
+import json
 import math
 import re
 import unicodedata
@@ -8,14 +8,11 @@ from pathlib import Path
 
 from learned_motion.core.errors import InputError
 from learned_motion.io.limits import MAX_TEXT_BYTES
-from learned_motion.io.paths import WINDOWS_1252, reading, require
+from learned_motion.io.paths import reading, require
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
+}
 # Word processors put in other spaces and minus signs; DOS ends a file with Ctrl-Z.
 _PLAIN = str.maketrans(
     {"\xa0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None}
@@ -24,7 +21,11 @@ _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?")
 
 
 def read_text(path: Path) -> str:
-    """Read UTF-8, UTF-16, UTF-32 or Windows-1252 text, with any kind of line end."""
+    """Read UTF-8, UTF-16 or UTF-32 text, with any kind of line end.
+
+    Text does not say what its code page is, so other bytes are kept, as Python keeps them in the
+    names of files. `paths.locate` finds such a file, and `legible` spells other words.
+    """
     with reading(path, "text"):
         with require(path).open("rb") as file:
             raw = file.read(MAX_TEXT_BYTES + 1)
@@ -33,29 +34,16 @@ def read_text(path: Path) -> str:
                 f"{path} is above the limit of {MAX_TEXT_BYTES >> 20} MB for a text file. "
                 "Is it a data file?"
             )
-        text = _decode(raw).rstrip("\0")
+        text = raw.decode(json.detect_encoding(raw), "surrogateescape").rstrip("\0")
     if "\0" in text:
         raise InputError(f"{path} holds binary data, where a text file is needed.")
     text = re.sub(r"\r{1,2}\n|\r", "\n", text).translate(_PLAIN)
     return re.sub(r"(?m)^```\w* *$", "", text)  # The fence of a block copied from a manual.
 
 
-def _decode(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if raw[start::2].count(0) > len(raw) / 3 and not raw[1 - start :: 2].count(0):
-            return raw.decode(encoding)
-    return "".join(map(_decode_line, raw.splitlines(keepends=True)))
-
-
-def _decode_line(raw: bytes) -> str:
-    """Any other code page is kept byte for byte, for `paths.locate` to try on a file's name."""
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return raw.decode("latin-1").translate(WINDOWS_1252)
+def legible(text: str) -> str:
+    """Read the bytes that `read_text` kept as those of the Western Windows code page."""
+    return text.translate(_WINDOWS_1252).translate(_PLAIN)
 
 
 def parse_number(text: str) -> float | None:

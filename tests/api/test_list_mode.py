@@ -165,9 +165,12 @@ def test_a_given_signal_is_turned_to_rise_with_inhalation_and_must_cover_the_sca
     sorting = sort_blocks(scan.study, Signal(times, 5 - 3 * scan.amplitudes))
     assert np.corrcoef(sorting.amplitudes, scan.amplitudes)[0, 1] > 0.999
     assert "negated" in sorting.notes[0]
-    assert "clock" in sort_blocks(scan.study, Signal(times, np.sin(9 * times))).notes[0]
-    with pytest.raises(lm.InputError, match="covers"):
-        sort_blocks(scan.study, Signal(times + 10, scan.amplitudes))
+    other = Signal(times, np.sin(9 * times))
+    with pytest.raises(lm.InputError, match=r"insist: \[signal\]"):
+        sort_blocks(scan.study, other)
+    assert sort_blocks(replace(scan.study, insist=["signal"]), other).count == 4
+    with pytest.raises(lm.InputError, match="cover"):
+        sort_blocks(scan.study, Signal(times[times < 20], scan.amplitudes[times < 20]))
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from learned_motion.acquisitions.events.timing import TimeOfFlight
 from learned_motion.core.errors import InputError
 from learned_motion.corrections.breathing import signal as module
 from learned_motion.corrections.breathing.gating import assign_gates
+from learned_motion.corrections.breathing.given import match_signal
 from learned_motion.corrections.breathing.signal import Signal, find_breathing
 from learned_motion.corrections.decay import exposures, unit_of
 
@@ -70,6 +71,73 @@ def test_neither_noise_nor_uptake_is_taken_for_breathing(scan_of, share):
     found = find_breathing(scan_of(np.zeros_like, share=share))
     assert found.signal is None
     assert abs(found.score) < 4
+
+
+def paused(scan, *spans):
+    """Remove the blocks and the events of each `(start, stop)`."""
+    kept = ~np.any([(scan.times > start) & (scan.times < stop) for start, stop in spans], 0)
+    counts = scan.prompts.counts
+    events = scan.prompts.events[np.repeat(kept, counts)]
+    prompts = TimedEvents(events, np.append(0, counts[kept].cumsum()))
+    return replace(scan, blocks=scan.blocks[kept], prompts=prompts)
+
+
+@pytest.fixture(scope="module")
+def breathing(scan_of):
+    scan = scan_of(lambda t: -18 * breath(t))
+    return scan, find_breathing(scan)
+
+
+@pytest.mark.parametrize(
+    "spans", [[(0, 3), (17.1, 30.3)], [(at, at + 0.7) for at in np.arange(2, 50, 3.1)]]
+)
+def test_the_signal_and_the_phases_go_on_after_a_pause(breathing, spans):
+    whole, scan = breathing[0], paused(breathing[0], *spans)
+    signal = find_breathing(scan).signal
+    assert np.corrcoef(signal.at(scan.times), breath(scan.times))[0, 1] > 0.97
+    gates = assign_gates(signal, scan.times, scan.durations, "phase", 6)
+    true = assign_gates(
+        Signal(whole.times, breath(whole.times)), scan.times, scan.durations, "phase", 6
+    )
+    apart = np.abs((gates - true + 3) % 6 - 3)
+    assert apart.max() <= 1 and apart.mean() < 0.3
+
+
+def test_uptake_during_a_pause_is_not_taken_for_breathing(scan_of):
+    scan = scan_of(np.zeros_like, share=lambda t: 0.2 + 0.3 * (t > 25))
+    assert find_breathing(paused(scan, (18, 31))).signal is None
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("lag", [0, 0.8, 2, -2, 4.3, -9])
+def test_the_clock_and_the_sign_of_a_belt_are_found(breathing, lag, sign):
+    scan, found = breathing
+    times = np.arange(0, 50, 0.04)
+    matched = match_signal(Signal(times, sign * breath(times - lag)), found, scan, False)
+    assert np.corrcoef(matched.signal.at(scan.times), breath(scan.times))[0, 1] > 0.98
+    told = " ".join(matched.notes)
+    assert ("negated" in told, "clock" in told) == (sign < 0, lag != 0)
+
+
+@pytest.mark.parametrize("stand_in", [-9999, 65535, 3, 0])
+@pytest.mark.parametrize("share", [0.015, 0.3])
+def test_stand_ins_for_missing_values_are_dropped(breathing, stand_in, share):
+    scan, found = breathing
+    times = np.arange(0, 50, 0.02)
+    values = breath(times).round(3) - 0.5005
+    values[np.random.default_rng(0).random(len(times)) < share] = stand_in
+    matched = match_signal(Signal(times, values), found, scan, False)
+    clean = Signal(times, breath(times)).normalised()
+    assert matched.signal.at(scan.times) == pytest.approx(clean.at(scan.times), abs=0.04)
+
+
+def test_a_sigh_is_no_stand_in_and_another_patients_belt_is_refused(breathing):
+    scan, found = breathing
+    times = np.arange(0, 50, 0.1)
+    sigh = Signal(times, breath(times) * (1 + 3 * np.exp(-((times - 19.5) ** 2) / 2)))
+    assert not match_signal(sigh, found, scan, False).notes
+    with pytest.raises(InputError, match="does not follow"):
+        match_signal(Signal(times, breath(1.2 * times + 100)), found, scan, False)
 
 
 def test_a_short_scan_cannot_tell(scan_of):

@@ -54,6 +54,8 @@ def test_an_unknown_position_is_pointed_out_beside_a_map(study):
     ("text", "words"),
     [
         ("gates: [a.hs]", "both 'events' and 'gates'"),
+        ("gating:\n  signal:  # belt.csv", "'signal' has no value"),
+        ("mu_map:", "'mu_map' has no value"),
         ("gating: none", "signal: none"),
         ("gating: {signal: none, gates: 4}", "no effect"),
         ("gating: {signal: date}", "data, recorded, none or a CSV"),

@@ -49,7 +49,7 @@ def test_any_way_of_saving_a_list(tmp_path_factory, angles, separator, point, en
     [
         ("1\n2\nn/a\n4", "line 3: 'n/a'"),
         ("0,0\n1,45\n2,90\n3,135", "decimal comma"),
-        ("0\n45\n90\n(45)", "may be a negative angle"),
+        ("0\n45\n90\n(45)", r"line 4: '\(45"),
         ("", "no angles"),
     ],
 )

@@ -80,7 +80,7 @@ def test_a_name_in_another_code_page(load, tmp_path, name, encoding):
         ("données/new.npy", json.dumps("données\\new.npy")),
         ("données/new.npy", "\u201cdonne\u0301es/new.npy\u201d"),
         ("bin_size: ", "bin_size:"),
-        ("{data: b.npy,", "{<<: {data: b.npy, duration: 9}, mu_map: ~,"),
+        ("{data: b.npy,", "{<<: {data: b.npy, duration: 9}, mu_map: ~, motion: None,"),
     ],
 )
 def test_ways_of_typing_it(load, old, new):
@@ -92,6 +92,8 @@ def test_ways_of_typing_it(load, old, new):
     [
         ("duration: 2.5", "duraton: 2.5", r"gates\[1\].*'duraton'. Did you mean 'duration'"),
         ("noise: poisson", "insist: [count]", "insist.*Did you mean 'counts'"),
+        ("noise: poisson", "mu_map:  # ct.nii", "'mu_map' has no value"),
+        ("duration: 0.5", "background:", r"gates\[0\].*'background' has no value"),
         ("noise:", "nosie:", "Did you mean 'noise'"),
         ("b.npy", "bb.npy", r"gates\[1\].*bb.npy does not exist. Did you mean 'b.npy'"),
         ("b.npy", "'${oc.env:HOME}'", r"\$\{oc.env:HOME\} does not exist"),

@@ -1,16 +1,16 @@
 """Dividing a scan's time into gates."""
 
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from learned_motion.core.errors import InputError
-from learned_motion.corrections.breathing.signal import Samples, Signal
+from learned_motion.corrections.breathing.signal import Samples, Signal, stretches
 
 # A breath rises above, and falls below, the signal's local middle by this much of a usual one.
 _LEAST_SWING = 0.12
-_BASELINE_SECONDS = 12.0
 
 
 def assign_gates(
@@ -43,22 +43,29 @@ def _without_empty(numbers: NDArray[np.int64], weights: Samples) -> NDArray[np.i
 
 def _phase(signal: Signal, times: Samples) -> Samples:
     """Count breaths from one deepest inhalation to the next, which is sharper than a pause."""
-    peaks = _peaks(signal)
-    if len(peaks) < 2:
+    parts = [Signal(signal.times[run], signal.values[run]) for run in stretches(signal.times)]
+    peaks = [_peaks(part) for part in parts]
+    periods = np.concatenate([np.diff(each) for each in peaks])
+    if not len(periods):
         raise InputError(
             "Gating by phase needs two whole breaths or more, and the signal has fewer. "
             "Set 'gating: {by: amplitude}' in the study."
         )
-    period = float(np.median(np.diff(peaks)))
-    before, after = (np.minimum(times - peaks[0], 0), np.maximum(times - peaks[-1], 0))
-    return np.interp(times, peaks, np.arange(len(peaks))) + (before + after) / period
+    # Nobody knows how many breaths a pause held. Between pauses too close for a whole
+    # inhalation, the depth stands in for the phase.
+    phase = (1 - signal.at(times).clip(0, 1)) / 2
+    middles = [(one.times[-1] + other.times[0]) / 2 for one, other in pairwise(parts)]
+    owners = np.searchsorted(middles, times)
+    for index, tops in enumerate(peaks):
+        if len(tops):
+            own = times[owners == index]
+            beyond = (own - own.clip(tops[0], tops[-1])) / np.median(periods)
+            phase[owners == index] = np.interp(own, tops, np.arange(len(tops))) + beyond
+    return phase
 
 
 def _peaks(signal: Signal) -> Samples:
-    times, values = signal.times, signal.values
-    sums = np.concatenate([[0], values.cumsum()])
-    low, high = (np.searchsorted(times, times + side * _BASELINE_SECONDS / 2) for side in (-1, 1))
-    swing = values - (sums[high] - sums[low]) / (high - low)
+    times, values, swing = signal.times, signal.values, signal.swing()
     clear = np.flatnonzero(np.abs(swing) > _LEAST_SWING)
     runs = np.split(clear, np.flatnonzero(np.diff(np.sign(swing[clear]))) + 1)
     tops = [run[values[run].argmax()] for run in runs if len(run) and swing[run[0]] > 0]

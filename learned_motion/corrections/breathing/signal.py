@@ -24,6 +24,9 @@ _FEWEST_COMPONENTS = 12
 _FRAMES_AT_ONCE = 3000
 _BLUR_VOXELS = (1.0, 0.6, 0.6)
 _SURE = 4.5  # standard deviations
+# Across a longer gap in the samples, half a breath or more is unknown.
+GAP_SECONDS = 2.0
+_BASELINE_SECONDS = 12.0  # about three breaths
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,12 @@ class Signal:
 
     def at(self, times: Samples) -> Samples:
         return np.interp(times, self.times, self.values)
+
+    def swing(self) -> Samples:
+        """Return the values above their local mean, so without a baseline that drifts."""
+        sums, half = np.append(0, self.values.cumsum()), _BASELINE_SECONDS / 2
+        low, high = (np.searchsorted(self.times, self.times + side) for side in (-half, half))
+        return self.values - (sums[high] - sums[low]) / (high - low)
 
     def normalised(self) -> "Signal":
         """Put the 5th percentile, the end of exhalation, at 0 and the 95th at 1."""
@@ -51,10 +60,17 @@ class Finding:
         signal: None where they show none.
         score: how well two independent halves of the events agree on it, in standard deviations
             of chance. None where the scan is too short, or its blocks too long, to tell.
+        fidelity: the correlation with the true breathing that this agreement implies.
     """
 
     signal: Signal | None
     score: float | None
+    fidelity: float = 0.0
+
+
+def stretches(times: Samples) -> list[NDArray[np.intp]]:
+    """Return the indices of the times between one gap and the next."""
+    return np.split(np.arange(len(times)), np.flatnonzero(np.diff(times) > GAP_SECONDS) + 1)
 
 
 def find_breathing(scan: ListModeScan) -> Finding:
@@ -65,7 +81,9 @@ def find_breathing(scan: ListModeScan) -> Finding:
     """
     frames = Frames.of(scan)
     first = max(len(frames) - _FRAMES_AT_ONCE, 0)  # The tracer has settled most by the end.
-    band = _band(len(frames) - first, frames.seconds)
+    # The tracer moves on during a pause, and the jump that this leaves is no breath.
+    runs = stretches(frames.times[first:])
+    band = torch.block_diag(*(_band(len(run), frames.seconds) for run in runs))
     if band.shape[0] < _FEWEST_COMPONENTS or frames.seconds > 1.5:
         return Finding(None, None)
     halves = frames.halves(range(first, len(frames)))
@@ -89,9 +107,12 @@ def find_breathing(scan: ListModeScan) -> Finding:
         for at in (track(starts, "Following the breath") if starts else ())
     ]
     traces = torch.cat([*parts, changes.flatten(2) @ pattern], 1).double().numpy()
-    values = _without_kinetics(_denoised(traces, frames.seconds), frames.seconds)
+    steps = np.diff(frames.times).clip(max=_BASELINE_SECONDS) / frames.seconds
+    ticks = np.append(0, steps.round().clip(min=1).cumsum()).astype(int)
+    values = _without_kinetics(_denoised(traces, ticks, frames.seconds), frames.seconds)[ticks]
     sign = _inhalation(mean, pattern.view(mean.shape), values)
-    return Finding(Signal(frames.times, sign * values).normalised(), score)
+    fidelity = math.sqrt(2 * agreement / (1 + agreement))  # Spearman and Brown's formula
+    return Finding(Signal(frames.times, sign * values).normalised(), score, fidelity)
 
 
 def _frequencies(count: int, seconds: float) -> Samples:
@@ -103,7 +124,8 @@ def _band(count: int, seconds: float) -> Tensor:
     hertz = _frequencies(count, seconds)
     numbers = np.flatnonzero((hertz >= _BAND_HZ[0]) & (hertz <= _BAND_HZ[1]))
     cosines = np.cos(np.outer(numbers, np.arange(count) + 0.5) * math.pi / count)
-    trends = np.linalg.qr(np.vander(np.linspace(-1, 1, count), 4))[0]
+    terms = min(int(count * seconds / 5) + 1, 4)  # A cubic would fit one short breath too.
+    trends = np.linalg.qr(np.vander(np.linspace(-1, 1, count), terms))[0]
     return torch.from_numpy(cosines - cosines @ trends @ trends.T).float()
 
 
@@ -123,9 +145,14 @@ def _principal(rows: Tensor) -> Tensor:
     return torch.linalg.eigh(rows @ rows.T)[1][:, -1] @ rows
 
 
-def _denoised(traces: Samples, seconds: float) -> Samples:
-    """Wiener-filter the sum of both halves' traces. Their difference is as noisy, and all noise."""
-    spectrum, noise = dct(traces.sum(0), norm="ortho"), np.var(traces[0] - traces[1])
+def _denoised(traces: Samples, ticks: NDArray[np.intp], seconds: float) -> Samples:
+    """Wiener-filter the sum of both halves' traces, at every tick of the frames' clock.
+
+    Their difference is as noisy, and all noise. Ticks without a frame are interpolated.
+    """
+    whole = np.interp(np.arange(ticks[-1] + 1), ticks, traces.sum(0))
+    spectrum, noise = dct(whole, norm="ortho"), np.var(traces[0] - traces[1])
+    noise *= len(ticks) / len(whole)
     hertz = _frequencies(len(spectrum), seconds)
     reach = max(round(0.04 / hertz[1]), 4)
     window = np.hanning(2 * reach + 1)

@@ -15,19 +15,19 @@ _QUOTED = re.compile(r'(?<=[\s\[{,:])"[^"\n]*"')
 # An escape that a program would write, or else a lone backslash, which is a Windows separator.
 _BACKSLASH = re.compile(r'(\\[\\"/ ]|\\x[89A-Fa-f][0-9A-Fa-f]|\\u[0-9A-Fa-f]{4}|\\U000\w{5})|\\')
 _CURLY = re.compile(
-    r"(?<=[\s\[{,])[\u201c\u201e\u2018]([^\n\"]*?)[\u201d\u201c\u2019](?=[\s\]},]|$)"
+    r"(?<=[\s\[{,])[\u201c\u201e\u2018\udc93]([^\n\"]*?)[\u201d\u201c\u2019\udc94](?=[\s\]},]|$)"
 )
 _TIGHT_KEY = re.compile(r"^( *(?:- +)?[a-z_]{2,}):(?=[^\s])", re.MULTILINE)
 
 
 class _Loader(yaml.BaseLoader):
     def check_printable(self, data: str) -> None:
-        """Allow the bytes of Asian code pages, which `locate` decodes when it looks for a file."""
-        super().check_printable(re.sub(r"[\x80-\x9f]", " ", data))
+        """Allow the bytes of a code page, which `locate` decodes when it looks for a file."""
+        super().check_printable(re.sub(r"[\udc80-\udcff]", " ", data))
 
 
 def read_yaml(path: Path) -> Any:
-    """Return the document with every scalar as text, or None where it is empty.
+    """Return the document with every scalar as text, or None where it is `null` or `~`.
 
     Numbers are left to the schema, so that `1e-3`, `010` and a file called `no` all mean what
     they seem to.
@@ -45,7 +45,7 @@ def read_yaml(path: Path) -> Any:
         if isinstance(error, InputError):
             raise
         raise InputError(f"{path} is not a YAML text file: {str(error).splitlines()[0]}.") from None
-    documents = [document for document in documents if document is not None]
+    documents = [document for document in documents if document not in (None, "")]
     if len(documents) > 1:
         raise InputError(f"{path} holds several YAML documents. Remove the '---' between them.")
     return documents[0] if documents else None
@@ -127,8 +127,8 @@ def _plain(node: yaml.Node, path: Path) -> Any:
             node.value = [item for item in node.value if id(item) not in halves]
         return [_plain(item, path) for item in node.value]
     if isinstance(node, yaml.ScalarNode):
-        empty = node.style is None and node.value.lower() in ("", "~", "null", "none")
-        return None if empty else node.value.strip()
+        null = node.style is None and node.value.lower() in ("~", "null")
+        return None if null else node.value.strip()
     merged: dict[str, Any] = {}
     own: dict[str, Any] = {}
     pairs = list(pairwise(node.value))

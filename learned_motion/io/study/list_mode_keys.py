@@ -46,7 +46,9 @@ def _isotope(text: str) -> str:
 
 
 class GatingKeys(Section):
-    signal: Annotated[Name, spelt_like("data", "recorded")] = "data"
+    none_is_a_choice = ("signal",)
+
+    signal: Annotated[Name, spelt_like("data", "recorded", "none")] = "data"
     by: Annotated[Literal["amplitude", "phase"], spelt_like("amplitude", "phase")] = "amplitude"
     gates: Annotated[Size, Field(le=_MOST_GATES)] = 8
 
@@ -92,12 +94,8 @@ def parse_list_mode_keys(document: dict[str, Any], path: Path) -> ListModeKeys:
             f"{path} has both 'events' and 'gates'. Keep one; the number of gates to sort events "
             "into is 'gating: {gates: 8}'."
         )
-    gating = document.get("gating", {})
-    if not isinstance(gating, dict):
+    if not isinstance(document.get("gating", {}), dict):
         raise InputError(f"{path}: 'gating' must hold keys, as in 'gating: {{signal: none}}'.")
-    # The word none reaches here as no value.
-    if gating.get("signal", "") is None:
-        document = {**document, "gating": {**gating, "signal": "none"}}
     try:
         return ListModeKeys.model_validate(document)
     except ValidationError as error:

@@ -2,9 +2,17 @@
 
 import re
 import unicodedata
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
 
 from learned_motion.core.errors import suggest
 from learned_motion.io.limits import MAX_LENGTH_MM, MIN_LENGTH_MM
@@ -38,6 +46,13 @@ def as_numbers(value: Any) -> Any:
     return words if words and None not in map(parse_number, words) else value
 
 
+def _name(text: str) -> str:
+    """Pydantic's own limits would refuse the bytes that `read_text` keeps."""
+    if not 0 < len(text) <= 4096:
+        raise ValueError("it must have from 1 to 4,096 characters")
+    return text
+
+
 def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
@@ -54,7 +69,7 @@ Length = Annotated[float, Field(ge=MIN_LENGTH_MM, le=MAX_LENGTH_MM), BeforeValid
 Shift = Annotated[float, Field(ge=-MAX_LENGTH_MM, le=MAX_LENGTH_MM), BeforeValidator(_number)]
 Duration = Annotated[float, Field(ge=1e-12, le=1e12), BeforeValidator(_seconds)]
 Size = Annotated[int, Field(gt=0, le=2**31), BeforeValidator(_number)]
-Name = Annotated[str, Field(min_length=1, max_length=4096)]
+Name = Annotated[str, AfterValidator(_name)]
 Names = Annotated[list[Name], BeforeValidator(_listed)]
 NumbersOrFile = Annotated[
     Name | Annotated[list[Number], Field(min_length=1)], BeforeValidator(as_numbers)
@@ -63,6 +78,8 @@ NumbersOrFile = Annotated[
 
 class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    # For other keys, `none` means the same as leaving them out.
+    none_is_a_choice: ClassVar[tuple[str, ...]] = ()
 
     @model_validator(mode="before")
     @classmethod
@@ -72,13 +89,19 @@ class Section(BaseModel):
                 f"it must hold keys and values, such as '{next(iter(cls.model_fields))}: ...'"
             )
         for key in sorted(given.keys() - cls.model_fields.keys()):
-            if key.isdigit() or (":" in key and given[key] is None):
+            if key.isdigit() or (":" in key and given[key] == ""):
                 raise ValueError(
                     f"'{key}' is not a key. Inside braces, put a space after each colon, and "
                     "quotes around a value that holds a comma"
                 )
             raise ValueError(f"unknown key '{key}'. {suggest(key, cls.model_fields)}")
-        return {key: value for key, value in given.items() if value is not None}
+        if blank := [key for key, value in given.items() if value == ""]:
+            raise ValueError(f"'{blank[0]}' has no value. Give it one, or remove the key")
+        return {
+            key: value
+            for key, value in given.items()
+            if value is not None and (key in cls.none_is_a_choice or str(value).lower() != "none")
+        }
 
 
 def explain(error: ValidationError) -> str:

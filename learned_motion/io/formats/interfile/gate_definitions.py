@@ -7,7 +7,7 @@ from pathlib import Path
 from learned_motion.core.atomic import atomic_file
 from learned_motion.core.errors import InputError
 from learned_motion.io.paths import locate
-from learned_motion.io.text import parse_number, read_text
+from learned_motion.io.tables import read_table
 
 _GATE_NAME = re.compile(r"(.*)_g([0-9]+)", re.IGNORECASE)
 
@@ -17,29 +17,26 @@ def read_gate_definitions(path: Path) -> dict[int, float]:
 
     A gate that is listed several times, as for sorting list-mode data, lasts their sum.
     """
-    words: list[tuple[int, str]] = []
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        line = re.split(r"[#%]|^\s*;|\s;", line)[0].replace('"', " ").strip(" \t,")
-        found = [word for word in re.split(r"[\s;]+|,\s", line) if word]
-        if len(found) == 1 and line.count(",") == 1:
-            found = line.split(",")
-        if words or (found and parse_number(found[0]) is not None):  # Not a title.
-            words += [(number, word) for word in found]
+    table = read_table(path)
+    words = [
+        (line, cell, number)
+        for (line, cells), numbers in zip(table.rows, table.numbers(), strict=True)
+        for cell, number in zip(filter(None, cells), numbers, strict=True)
+    ]
     if not words or len(words) % 2:
         raise InputError(
             f"{path} must list pairs of a gate's number and its duration, such as '1 50.5'."
         )
     durations: dict[int, float] = {}
-    for (line_number, first), (_, second) in zip(words[::2], words[1::2], strict=True):
-        gate, duration = parse_number(first), parse_number(second)
-        if gate is None or duration is None or gate < 0 or gate % 1 or (gate and duration < 0):
+    for (line, first, gate), (_, second, duration) in zip(words[::2], words[1::2], strict=True):
+        if gate < 0 or gate % 1 or (gate and duration < 0):
             raise InputError(
-                f"{path}, line {line_number}: '{first[:20]} {second[:20]}' is not a gate's number "
+                f"{path}, line {line}: '{first[:20]} {second[:20]}' is not a gate's number "
                 "and its duration in seconds."
             )
         if re.fullmatch(r"[1-9][0-9]{0,2},[0-9]{3}", second):
             raise InputError(
-                f"{path}, line {line_number}: write {second.replace(',', '.')} or "
+                f"{path}, line {line}: write {second.replace(',', '.')} or "
                 f"{second.replace(',', '')}."
             )
         durations[int(gate)] = durations.get(int(gate), 0.0) + duration

@@ -12,7 +12,7 @@ from learned_motion.acquisitions.cylindrical.geometry import PatientPosition
 from learned_motion.core.errors import InputError
 from learned_motion.io.limits import MAX_GATES
 from learned_motion.io.paths import locate, require
-from learned_motion.io.text import parse_number, read_text
+from learned_motion.io.text import legible, parse_number, read_text
 
 # A comment to STIR, which has no key for it: where the scanner's origin is in the patient.
 ORIGIN_KEY = "; scanner origin in the patient (z, y, x in LPS mm)"
@@ -49,7 +49,7 @@ class Header:
         self._values: dict[str, list[str]] = {}
         for line in re.sub(r"\\[ \t]*\n", "", read_text(path)).split("\n"):
             key, *rest = re.split(r":[ \t]*=", line, maxsplit=1)
-            key = squeezed(key)
+            key = squeezed(legible(key))
             if key == "endofinterfile":
                 break
             if rest and (not key.startswith((";", "#")) or key == squeezed(ORIGIN_KEY)):
@@ -68,6 +68,9 @@ class Header:
 
     def text(self, key: str) -> str:
         """Return a key's value without any comment after it, or "" if there is none."""
+        return legible(self._typed(key))
+
+    def _typed(self, key: str) -> str:
         found = [value.split(";")[0].strip() for value in self._values.get(squeezed(key), [])]
         values = [value for value in found if value]
         if len({squeezed(value) for value in values}) > 1:
@@ -161,7 +164,7 @@ class Header:
 
     def why_template(self) -> str | None:
         """Say how it shows that there are no data. STIR writes templates with an empty file."""
-        if not self.text("name of data file"):
+        if not self._typed("name of data file"):
             return "no data file is named"
         path = self.data_file()
         if not path.is_file():
