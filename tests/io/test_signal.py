@@ -38,7 +38,7 @@ def test_tables_are_read_as_people_save_them(tmp_path, text, encoding):
     ("text", "message"),
     [
         ("", "no rows of two numbers"),
-        ("time,belt\n0 s,1\n1 s,2\n2 s,0\n", "line 2: '0 s'"),
+        ("time,belt\n0 s,1\n1 s,2\n2 s,0\n", "without units"),
         ("0,1\n1,high\n2,3\n3,1\n", "line 2: 'high'"),
         ("0,high\n1,1\n2,3\n", "line 1: 'high'"),
         ("0.0.1,5\n1,1\n2,3\n", "line 1: '0.0.1'"),

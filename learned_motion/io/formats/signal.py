@@ -13,7 +13,9 @@ from learned_motion.io.tables import Table, read_table
 _TIME = re.compile(r"time|^t$|^t[\W_]|^(s|ms|sec|seconds)$")
 _DEPTH = re.compile(r"amplitude|value|signal|resp|breath|belt|force|pressure")
 # What monitors record beside the depth of the breath.
-_NO_DEPTH = re.compile(r"(?<![a-z])rate|rate$|[br]pm|freq|(/|per )min|phase|trigger|^mark(er)?$|e[ck]g|pulse")
+_NO_DEPTH = re.compile(
+    r"rate(?![a-z])|[br]pm|freq|(/|per )min|phase|trigger|^mark(er)?$|e[ck]g|pulse"
+)
 _COUNTER = re.compile(r"^$|^(index|sample|n[or]?)\b")
 _SECONDS = {"ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3, "min": 60.0, "minutes": 60.0}
 _FORM = "It needs two columns: the time in s from the start of the scan, and the depth of breath."
