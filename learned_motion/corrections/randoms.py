@@ -1,17 +1,20 @@
-"""Randoms from delayed coincidences, with their variance reduced."""
+"""Randoms: from delayed coincidences, or else from the prompts that miss the body."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from learned_motion.acquisitions.events.events import Events
+from learned_motion.acquisitions.events.sampling import random_lines
 from learned_motion.acquisitions.events.scanner import CrystalScanner
 
 _SECTORS, _RINGS = 48, 8
 _PAIRS_FOR_TWO_GROUPS = 16
 _ITERATIONS = 30
+# The outermost shell holds 3% of the lines and timing bins, which no body reaches.
+_SHELLS, _SHELL_LINES = 32, 400_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,26 @@ class Randoms:
             # Both ends of every line are updated at once, so a whole step would swing forever.
             singles = np.sqrt(singles * fans / np.maximum(partners, 1e-30))
         return cls(scanner, singles.astype(np.float32), float(len(delayeds)))
+
+    @classmethod
+    def from_prompts(
+        cls, scanner: CrystalScanner, prompts: Events, singles: NDArray[np.floating] | None = None
+    ) -> "Randoms":
+        """Take the shape from the `singles` or the efficiencies, and the level from the prompts.
+
+        The level is that of the lines and timing bins furthest from where the prompts gather.
+        Some scatter reaches even those, so the fit of the scatter has the last word.
+        """
+        shape = scanner.efficiencies if singles is None else singles / singles.max()
+        unit = cls(scanner, shape.astype(np.float32), 0.0)
+        lines, weights = random_lines(scanner, _SHELL_LINES)
+        places = prompts.likeliest_positions(scanner)[:, 1:]
+        middle = np.median(places, 0)
+        distances = np.hypot(*(lines.likeliest_positions(scanner)[:, 1:] - middle).T)
+        edge, expected = np.quantile(distances, 1 - 1 / _SHELLS), unit.at(lines) * weights
+        found = np.count_nonzero(np.hypot(*(places - middle).T) >= edge)
+        level = found / max(float(expected[distances >= edge].sum()), 1e-30)
+        return replace(unit, total=float(expected.sum())).scaled(level)
 
     def scaled(self, share: float) -> "Randoms":
         """Return the randoms of a part of the scan."""

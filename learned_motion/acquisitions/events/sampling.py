@@ -51,6 +51,17 @@ class PairSample:
         return Lines(Events(*ends, np.zeros(len(weights), np.uint16)), factors=weights)
 
 
+def random_lines(scanner: CrystalScanner, draws: int) -> tuple[Events, NDArray[np.float32]]:
+    """Return lines and bins at random, and the weights that turn their sum into that of all."""
+    random, count = np.random.default_rng(0), len(scanner)
+    first, second = random.integers(count, size=(2, draws))
+    kept = scanner.efficiency(first, second) > 0
+    shares = np.ones(1) if scanner.tof is None else scanner.tof.shares
+    bins = random.choice(len(shares), int(kept.sum()), p=shares / shares.sum())
+    weights = count**2 / 2 / draws / shares[bins]
+    return Events.of(first[kept], second[kept], bins), weights.astype(np.float32)
+
+
 @kernel
 def _list_pairs(
     edges: NDArray[np.int64], run: int, partners: NDArray[np.int64], stride: float

@@ -1,12 +1,13 @@
 """All that a list-mode file holds."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from learned_motion.acquisitions.events.counting import counted_blocks
 from learned_motion.acquisitions.events.events import TimedEvents
 from learned_motion.acquisitions.events.isotopes import Isotope
 from learned_motion.acquisitions.events.scanner import CrystalScanner
@@ -30,6 +31,7 @@ class ListModeScan:
         breathing: `(sample, 2)`, the time in s and the value of a trace that the file holds.
         metadata: what the file says of the patient and the exam, under DICOM's keywords.
         format: the kind of file, in words.
+        singles: each crystal's singles in any unit, or None where the file has none.
     """
 
     scanner: CrystalScanner
@@ -43,6 +45,20 @@ class ListModeScan:
     metadata: Mapping[str, str] = field(default_factory=dict)
     sources: tuple[Path, ...] = ()
     format: str = ""
+    singles: NDArray[np.float64] | None = None
+
+    def while_counting(self) -> "ListModeScan":
+        """Return the scan without the time in which the scanner did not count."""
+        prompts, delayeds = self.prompts, self.delayeds
+        counts = prompts.counts + (delayeds.counts if delayeds else 0)
+        blocks = counted_blocks(self.blocks, counts)
+        kept = (counts > 0) | (blocks[:, 1] > blocks[:, 0])
+
+        def packed(timed: TimedEvents) -> TimedEvents:
+            return replace(timed, offsets=timed.offsets[np.append(True, kept)])
+
+        delayeds = packed(delayeds) if delayeds else None
+        return replace(self, blocks=blocks[kept], prompts=packed(prompts), delayeds=delayeds)
 
     @property
     def times(self) -> NDArray[np.float64]:

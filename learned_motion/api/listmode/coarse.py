@@ -60,9 +60,9 @@ class CoarseWork:
         for _ in track(range(rounds), "Simulating the scatter"):
             model = JointModel(self._data(gated.everything, scatter, mu_map, _SCATTER_EVENTS))
             activity = osem(model, _SCATTER_UPDATES).cpu()
-            given = sample.events, sample.exposure, sample.randoms, activity, long_map
+            given = gated.lattice, sample.events, sample.exposure, sample.randoms, activity, long_map
             scatter = estimate_scatter(
-                gated.scan.scanner, gated.lattice, *given, lengthened(self.grid)
+                gated.scan.scanner, *given, lengthened(self.grid), not gated.scan.delayeds
             )
         assert scatter is not None
         return scatter

@@ -22,6 +22,8 @@ from learned_motion.corrections.scatter.estimate import Scatter
 from learned_motion.corrections.scatter.lattice import Lattice
 
 Blocks = NDArray[np.bool_]
+# They fix the level of the randoms to about 1%.
+_RANDOMS_EVENTS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +32,7 @@ class Sample:
 
     events: Events
     exposure: float
-    randoms: Randoms | None
+    randoms: Randoms
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +51,13 @@ class GatedScan:
         return exposures(self.scan)
 
     @cached_property
-    def randoms(self) -> Randoms | None:
-        delayeds = self.scan.delayeds
-        return Randoms.from_delayeds(self.scan.scanner, delayeds.events) if delayeds else None
+    def randoms(self) -> Randoms:
+        scan = self.scan
+        if scan.delayeds:
+            return Randoms.from_delayeds(scan.scanner, scan.delayeds.events)
+        some = scan.prompts.events[:: len(scan.prompts) // _RANDOMS_EVENTS + 1]
+        randoms = Randoms.from_prompts(scan.scanner, some, scan.singles)
+        return randoms.scaled(len(scan.prompts) / len(some))
 
     @cached_property
     def geometry(self) -> EventGeometry:
@@ -78,10 +84,8 @@ class GatedScan:
         share = min(most_events / max(len(events), 1), 1)
         if share < 1:
             events = events[(np.arange(int(most_events)) / share).astype(np.intp)]
-        randoms = self.randoms
-        if randoms is not None and self.scan.delayeds is not None:
-            delayeds = self.scan.delayeds
-            randoms = randoms.scaled(share * delayeds.counts[blocks].sum() / len(delayeds))
+        measure = self.scan.delayeds or prompts
+        randoms = self.randoms.scaled(share * measure.counts[blocks].sum() / len(measure))
         return Sample(events, share * float(self.exposures[blocks].sum()), randoms)
 
     def study(
@@ -99,15 +103,12 @@ class GatedScan:
         return Study(tuple(self._gate(it, scatter) for it in samples), grid, mu_map=mu_map)
 
     def _gate(self, sample: Sample, scatter: Scatter | None) -> Gate:
-        events, randoms, scanner = sample.events, sample.randoms, self.scan.scanner
-        background, total = None, 0.0
-        if randoms is not None or scatter is not None:
-            background = np.zeros(len(events), np.float32)
-            for part, some in events.chunks():
-                if randoms is not None:
-                    background[part] += randoms.at(some)
-                if scatter is not None:
-                    background[part] += sample.exposure * scatter.at(scanner, self.lattice, some)
-            total = randoms.total if randoms else 0.0
-            total += sample.exposure * scatter.total if scatter else 0.0
+        events, scanner = sample.events, self.scan.scanner
+        randoms = sample.randoms.scaled(scatter.randoms_scale if scatter else 1.0)
+        background = np.empty(len(events), np.float32)
+        for part, some in events.chunks():
+            background[part] = randoms.at(some)
+            if scatter is not None:
+                background[part] += sample.exposure * scatter.at(scanner, self.lattice, some)
+        total = randoms.total + (sample.exposure * scatter.total if scatter else 0.0)
         return Gate(EventMeasurements(events, background, total), self.geometry, sample.exposure)

@@ -31,9 +31,10 @@ def solve_list_mode(
 
     `signal` is the one in the file that the study's gating names.
     """
-    scan, stage = study.scan, Stages()
-    if not len(scan.prompts) or not scan.duration > 0:
+    if not len(study.scan.prompts) or not study.scan.duration > 0:
         raise InputError("The list-mode file holds no prompt events, or no time.")
+    scan, stage = study.scan.while_counting(), Stages()
+    study = replace(study, scan=scan)
     with stage("signal"):
         gated = GatedScan(scan, sort_blocks(study, signal))
     if settings.reference >= len(gated.gates):
@@ -99,9 +100,9 @@ def _details(pipeline: Pipeline) -> dict[str, Any]:
         "prompts": prompts,
         "breathing": gated.sorting.details | {"gate_amplitudes": amplitudes},
     }
-    if gated.randoms is not None:
-        details["randoms_share"] = gated.randoms.total / prompts
+    details["randoms_share"] = gated.randoms.total / prompts
     if scatter is not None:
+        details["randoms_share"] *= scatter.randoms_scale
         details["scatter_share"] = scatter.total * float(gated.exposures.sum()) / prompts
         details["scatter_scales"] = scatter.scales
     if position is not None and pipeline.study.mu_map_matches == "unknown":
@@ -113,8 +114,6 @@ def _notes(pipeline: Pipeline) -> list[str]:
     study, position, notes = pipeline.study, pipeline.position, []
     if isinstance(pipeline.settings, MmlemSettings) and pipeline.settings.crop is not None:
         notes.append("crop= had no effect: the study's 'image' sets the grid of events.")
-    if pipeline.gated.randoms is None:
-        notes.append("The file holds no delayed events, so randoms were not corrected.")
     if study.mu_map is None:
         return [*notes, "The study has no mu_map, so attenuation and scatter were not corrected."]
     notes += filter(None, [pipeline.mismatch()])

@@ -1,6 +1,9 @@
 """All scatter of a scan: simulated parts, each scaled to the events that miss the body."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,6 +13,7 @@ from torch.nn import functional
 
 from learned_motion.acquisitions.events.events import Events
 from learned_motion.acquisitions.events.projector import EventProjector
+from learned_motion.acquisitions.events.sampling import random_lines
 from learned_motion.acquisitions.events.scanner import CrystalScanner
 from learned_motion.core.grid import Grid
 from learned_motion.corrections.randoms import Randoms
@@ -27,8 +31,15 @@ _OUTSIDE = 0.005
 _FEWEST_LINES, _MOST_LINES = 200_000, 1_500_000
 # A second turn takes a pair about as far again from its line.
 _MULTIPLE_SIGMA_MM = 50.0
-# What physics expects of each part.
-_USUAL = {"single": 1.0, "multiple": 0.2, "from_below": 1.0, "from_above": 1.0}
+# What physics expects of each part's scale, and the most that it allows. An unknown energy window
+# can double the scatter, and a bladder or a brain may lie just beyond an end.
+_SCALES = {
+    "single": (1.0, 2.0),
+    "multiple": (0.2, 1.0),
+    "from_below": (1.0, 10.0),
+    "from_above": (1.0, 10.0),
+    "randoms": (1.0, math.inf),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,16 +50,18 @@ class Scatter:
         values, bin_mm: those of a `ScatterTable` on the scanner's lattice.
         scales: the factor that was fitted to each simulated part.
         total: the sum over all lines, times their efficiencies.
+        randoms_scale: the factor that was fitted to randoms that no delayeds measured.
     """
 
     values: Tensor
     bin_mm: float | None
     scales: dict[str, float]
     total: float
+    randoms_scale: float = 1.0
 
     def at(self, scanner: CrystalScanner, lattice: Lattice, events: Events) -> NDArray[np.float32]:
         """Return the scatter expected in each event's line and time-of-flight bin."""
-        return _counts(ScatterTable(lattice, self.values, self.bin_mm), scanner, events)
+        return _counts(ScatterTable(lattice, self.values, self.bin_mm), scanner, 1.0, events)
 
 
 def estimate_scatter(
@@ -60,37 +73,45 @@ def estimate_scatter(
     activity: Tensor,
     mu_map: Tensor,
     grid: Grid,
+    fit_randoms: bool = False,
 ) -> Scatter:
     """Simulate the scatter, and find the scales that make the tails' events likeliest.
 
     `mu_map` lies on `grid`, and `activity` on its middle planes. Beyond those, the activity is
     taken to go on as it ends, times a fitted factor for each end. `randoms` are those expected
-    among `events`, which may be a sample with an `exposure` to match.
+    among `events`, which may be a sample with an `exposure` to match. With `fit_randoms`
+    only their shape is known, and their level is fitted too.
     """
     parts = _simulated_parts(scanner, lattice, activity, mu_map, grid)
     reach = [round(_MARGIN_MM / step) for step in grid.spacing]
     tissue = (mu_map > _TISSUE_PER_CM).float()[None]
     body = functional.max_pool3d(tissue, [2 * it + 1 for it in reach], 1, reach)[0]
 
-    lines, weights = _sampled_lines(scanner, min(max(len(events), _FEWEST_LINES), _MOST_LINES))
-    sampled = np.stack([_counts(part, scanner, lines) * weights for part in parts.values()])
-    totals = sampled[:, _in_tails(scanner, lattice, lines, body, grid)].sum(1, dtype=np.float64)
+    lines, weights = random_lines(scanner, min(max(len(events), _FEWEST_LINES), _MOST_LINES))
     tails = events[_in_tails(scanner, lattice, events, body, grid)]
-    scales = fit_scales(
-        exposure
-        * np.stack([_counts(part, scanner, tails) for part in parts.values()], dtype=float),
-        np.zeros(len(tails)) if randoms is None else randoms.at(tails),
-        exposure * totals,
-        np.array([_USUAL[name] for name in parts]),
+    shapes: dict[str, Callable[[Events], NDArray[np.float32]]] = {
+        name: partial(_counts, part, scanner, exposure) for name, part in parts.items()
+    }
+    known = np.zeros(len(tails))
+    if randoms is not None and fit_randoms:
+        shapes["randoms"] = randoms.at
+    elif randoms is not None:
+        known += randoms.at(tails)
+    sampled = np.stack([shape(lines) * weights for shape in shapes.values()], dtype=float)
+    fitted = fit_scales(
+        np.stack([shape(tails) for shape in shapes.values()], dtype=float),
+        known,
+        sampled[:, _in_tails(scanner, lattice, lines, body, grid)].sum(1),
+        *np.array([_SCALES[name] for name in shapes]).T,
     )
-    tables = [
-        float(scale) * part.values for scale, part in zip(scales, parts.values(), strict=True)
-    ]
+    scales = dict(zip(shapes, fitted.tolist(), strict=True))
+    randoms_scale = scales.pop("randoms", 1.0)
     return Scatter(
-        torch.stack(tables).sum(0),
+        torch.stack([scales[name] * part.values for name, part in parts.items()]).sum(0),
         parts["single"].bin_mm,
-        dict(zip(parts, scales.tolist(), strict=True)),
-        float(scales @ sampled.sum(1, dtype=np.float64)),
+        scales,
+        float((fitted * sampled.sum(1))[: len(parts)].sum()) / exposure,
+        randoms_scale,
     )
 
 
@@ -120,24 +141,15 @@ def _simulated_parts(
     }
 
 
-def _counts(table: ScatterTable, scanner: CrystalScanner, events: Events) -> NDArray[np.float32]:
-    efficiency = scanner.efficiency(events.first, events.second)
+def _counts(
+    table: ScatterTable, scanner: CrystalScanner, exposure: float, events: Events
+) -> NDArray[np.float32]:
+    efficiency = exposure * scanner.efficiency(events.first, events.second)
     if scanner.tof is None:
         return efficiency * table.at(events.first, events.second)
     centres, widths = (it.astype(np.float32) for it in (scanner.tof.centres, scanner.tof.widths))
     density = table.at(events.first, events.second, centres.take(events.tof))
     return efficiency * density * widths.take(events.tof)
-
-
-def _sampled_lines(scanner: CrystalScanner, draws: int) -> tuple[Events, NDArray[np.float32]]:
-    """Return lines and bins at random, and the weights that turn their sum into that of all."""
-    random, count = np.random.default_rng(0), len(scanner)
-    first, second = random.integers(count, size=(2, draws))
-    kept = scanner.efficiency(first, second) > 0
-    shares = np.ones(1) if scanner.tof is None else scanner.tof.shares
-    bins = random.choice(len(shares), int(kept.sum()), p=shares / shares.sum())
-    weights = count**2 / 2 / draws / shares[bins]
-    return Events.of(first[kept], second[kept], bins), weights.astype(np.float32)
 
 
 def _in_tails(
