@@ -29,3 +29,20 @@ def test_randoms_follow_the_singles_with_far_less_noise_than_the_delayeds(rings,
     assert first_bin.sum() == pytest.approx(expected.sum(), rel=0.01)
     assert np.linalg.norm(first_bin - expected) / np.linalg.norm(expected) < error
     assert first_bin.min() > 0
+
+
+@pytest.mark.parametrize("timed", [True, False])
+def test_without_delayeds_the_singles_shape_the_randoms_and_far_prompts_scale_them(rings, timed):
+    random, places = np.random.default_rng(0), rings(300, 100, 96, 4)
+    tof = TimeOfFlight.from_edges(np.linspace(-300, 300, 12), 60) if timed else None
+    scanner, singles = CrystalScanner.of(places, tof=tof), 1 + places[:, 0] / 100
+    a, b = random.choice(len(places), (2, 200_000), p=singles / singles.sum())
+    randoms = Events.of(a, b, random.integers(11 if timed else 1, size=len(a)))[a != b]
+    # The trues come from the axis, so they join opposite crystals in the middle bin.
+    first = random.integers(96, size=300_000)
+    trues = first, (first + 48) % 96, np.full(len(first), 5 * timed)
+    columns = zip(trues, (randoms.first, randoms.second, randoms.tof), strict=True)
+
+    found = Randoms.from_prompts(scanner, Events.of(*map(np.concatenate, columns)), singles)
+    assert found.total == pytest.approx(len(randoms), rel=0.04)
+    assert found.singles / found.singles.mean() == pytest.approx(singles, rel=1e-4)

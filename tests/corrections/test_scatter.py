@@ -116,10 +116,13 @@ def test_the_fit_tells_two_parts_from_the_background():
         ]
     )
     parts = 40_000 * np.stack([np.exp(-x), np.exp(-x / 3) / 3])
-    scales = fit_scales(parts, np.full(len(x), 1000.0), np.full(2, 40_000.0), np.ones(2))
-    assert scales == pytest.approx([1.5, 0.5], abs=0.04)
+    given = parts, np.full(len(x), 1000.0), np.full(2, 40_000.0), np.ones(2)
+    assert fit_scales(*given, np.full(2, 9)) == pytest.approx([1.5, 0.5], abs=0.04)
+    held, other = fit_scales(*given, np.array([1.2, 9]))
+    assert (held, other > 0.55) == (1.2, True)
 
 
 def test_without_events_in_the_tails_the_scales_fall_no_further_than_they_must():
     usual = np.array([1, 0.2])
-    assert fit_scales(np.zeros((2, 0)), np.zeros(0), np.zeros(2), usual) == pytest.approx(usual)
+    scales = fit_scales(np.zeros((2, 0)), np.zeros(0), np.zeros(2), usual, 2 * usual)
+    assert scales == pytest.approx(usual)

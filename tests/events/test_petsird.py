@@ -133,6 +133,40 @@ def test_dead_time_is_averaged_into_the_efficiencies(version, make_petsird):
     np.testing.assert_allclose(after[15:, :15], 0.8 * before[15:, :15], rtol=1e-5)
 
 
+def test_dead_time_during_a_pause_is_not_counted_twice(make_petsird):
+    made = make_petsird()
+    made.blocks = [made.block(10 * k, 10 * k + 10) for k in range(40)]
+    made.blocks += [made.block(400, 900, promptEvents=[]), made.block(900, 910)]
+    before = all_pairs(load_events(made.write()).scanner)
+    for start, stop, alive in ((0, 400, 0.9), (400, 900, 0.0), (900, 910, 0.9)):
+        fractions = {"singlesAliveTimeFractions": [np.full(30, alive), np.full(6, alive)]}
+        made.blocks.append(made.block(start, stop, "DeadTime", aliveTimeFractions=fractions))
+    scan = load_events(made.write()).while_counting()
+    assert scan.duration == pytest.approx(0.41)
+    np.testing.assert_allclose(all_pairs(scan.scanner), 0.81 * before, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("version", "level", "fields"),
+    [
+        ("0.12", 2, {"singlesPerDetectionBinHistogram": [[3, 4] * 15, [7] * 6]}),
+        ("0.12", 1, {"singlesPerSinglesUnitHistogram": [[30, 12], [60, 3], [42]]}),
+        ("0.10", 2, {"singlesHistograms": [np.tile([3, 4], 15), np.full(6, 7)]}),
+        ("0.9.1", 1, {"singlesHistograms": [np.tile([20, 1], 5), np.full(3, 14)]}),
+    ],
+)
+def test_singles_are_read_by_crystal_module_or_unit(version, level, fields, make_petsird):
+    made = make_petsird(version)
+    made.scanner |= {
+        "singlesHistogramLevel": level,
+        "singlesHistogramEnergyBinEdges": made.scanner["eventEnergyBinEdges"],
+        "moduleSinglesUnitIdxLUTs": [[0, 0, 1, 1, 1], [2, 2, 2]],
+    }
+    made.scanner["detectionEfficiencies"]["detectionBinEfficiencies"] = []
+    made.blocks = [made.block(0, 10), *[made.block(0, 5, "SinglesHistogram", **fields)] * 2]
+    assert load_events(made.write()).singles == pytest.approx(np.full(21, 14))
+
+
 def test_the_exam_turns_the_scanner_and_names_the_isotope_and_the_trace(make_petsird):
     made = make_petsird()
     plain = load_events(made.write()).scanner.positions

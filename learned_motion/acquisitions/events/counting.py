@@ -12,7 +12,9 @@ _STEADY = 0.25
 _LEAST_DEVIANCE = 50.0
 
 
-def counted_blocks(blocks: NDArray[np.float64], counts: NDArray[np.int64]) -> NDArray[np.float64]:
+def counted_blocks(
+    blocks: NDArray[np.float64], counts: NDArray[np.int64], half_life: float = np.inf
+) -> NDArray[np.float64]:
     """Return the `(block, 2)` times in s, with each block as long as its counts show it to be.
 
     A block, or a run of empty ones, whose counts cannot come from the rate around it gets the
@@ -24,11 +26,12 @@ def counted_blocks(blocks: NDArray[np.float64], counts: NDArray[np.int64]) -> ND
     """
     starts, stops = blocks.T
     runs = np.unique((counts.cumsum() - counts) // _RUN_EVENTS, return_inverse=True)[1]
-    events, seconds = np.bincount(runs, counts), np.bincount(runs, stops - starts)
+    left = 2 ** -((starts - starts[:1]) / half_life).clip(max=60)
+    events, seconds = np.bincount(runs, counts), np.bincount(runs, (stops - starts) * left)
     if np.count_nonzero(events) < 3:
         return blocks
-    rates = np.pad(events / seconds.clip(1e-9), _RUNS // 2, "reflect")
-    rate = np.median(sliding_window_view(rates, _RUNS), 1).clip(1e-9)[runs]
+    rates = np.pad(events / seconds.clip(1e-30), _RUNS // 2, constant_values=np.nan)
+    rate = (np.nanmedian(sliding_window_view(rates, _RUNS), 1)[runs] * left).clip(1e-9)
 
     empty = counts == 0
     spans = np.cumsum(np.append(False, ~(empty[1:] & empty[:-1])))
@@ -39,7 +42,9 @@ def counted_blocks(blocks: NDArray[np.float64], counts: NDArray[np.int64]) -> ND
     # The edge that stays is the one beside the block in which the scanner went on counting.
     continues = np.append(False, ~(wrong & empty)[:-1] & (stops[:-1] >= starts[1:]))
     before = np.maximum.accumulate(np.append(-np.inf, np.where(empty, -np.inf, stops)[:-1]))
-    after = np.minimum.accumulate(np.append(np.where(empty, np.inf, starts)[1:], np.inf)[::-1])[::-1]
+    after = np.minimum.accumulate(np.append(np.where(empty, np.inf, starts)[1:], np.inf)[::-1])[
+        ::-1
+    ]
     return np.column_stack(
         [
             np.where(wrong & ~continues, np.maximum(stops - counts / rate, before), starts),

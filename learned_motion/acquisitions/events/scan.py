@@ -31,7 +31,7 @@ class ListModeScan:
         breathing: `(sample, 2)`, the time in s and the value of a trace that the file holds.
         metadata: what the file says of the patient and the exam, under DICOM's keywords.
         format: the kind of file, in words.
-        singles: each crystal's singles in any unit, or None where the file has none.
+        singles: each crystal's singles in any unit, where the file has them in place of delayeds.
     """
 
     scanner: CrystalScanner
@@ -51,7 +51,9 @@ class ListModeScan:
         """Return the scan without the time in which the scanner did not count."""
         prompts, delayeds = self.prompts, self.delayeds
         counts = prompts.counts + (delayeds.counts if delayeds else 0)
-        blocks = counted_blocks(self.blocks, counts)
+        blocks = counted_blocks(
+            self.blocks, counts, self.isotope.half_life if self.isotope else np.inf
+        )
         kept = (counts > 0) | (blocks[:, 1] > blocks[:, 0])
 
         def packed(timed: TimedEvents) -> TimedEvents:

@@ -60,7 +60,14 @@ class CoarseWork:
         for _ in track(range(rounds), "Simulating the scatter"):
             model = JointModel(self._data(gated.everything, scatter, mu_map, _SCATTER_EVENTS))
             activity = osem(model, _SCATTER_UPDATES).cpu()
-            given = gated.lattice, sample.events, sample.exposure, sample.randoms, activity, long_map
+            given = (
+                gated.lattice,
+                sample.events,
+                sample.exposure,
+                sample.randoms,
+                activity,
+                long_map,
+            )
             scatter = estimate_scatter(
                 gated.scan.scanner, *given, lengthened(self.grid), not gated.scan.delayeds
             )

@@ -10,6 +10,7 @@ from learned_motion.acquisitions.events.scan import ListModeScan
 from learned_motion.core.errors import InputError
 from learned_motion.io.formats.listmode import petsird_exam as exams
 from learned_motion.io.formats.listmode.petsird_scanner import make_scanner, read_timing, read_types
+from learned_motion.io.formats.listmode.petsird_singles import read_singles
 from learned_motion.io.formats.listmode.petsird_stream import read_stream
 from learned_motion.io.formats.listmode.storage import MappedFile
 from learned_motion.io.formats.listmode.yardl_types import VERSIONS, Schema, schema_of
@@ -61,6 +62,7 @@ def _read(file: MappedFile, path: Path) -> ListModeScan:
         exams.read_metadata(exam),
         (path,),
         f"PETSIRD {schema.version}",
+        None if len(stream.delayeds) else read_singles(header, types, stream),
     )
 
 

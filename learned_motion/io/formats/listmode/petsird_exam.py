@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from learned_motion.acquisitions.events.counting import counted_blocks
 from learned_motion.acquisitions.events.isotopes import Isotope, find_isotope
 from learned_motion.core.errors import InputError
 from learned_motion.io.formats.listmode.petsird_scanner import (
@@ -130,8 +131,13 @@ def with_dead_time(
     singles = [np.zeros_like(kind.efficiencies) for kind in types]
     pairs: NDArray[np.float32] | None = None
     total = 0.0
+    # A pause is left out of the exposure, so it must not lower the mean as well.
+    counted = counted_blocks(stream.blocks, stream.prompts.counts + stream.delayeds.counts)
+    lengths = np.diff(counted)
+    clock = counted.ravel(), (lengths.cumsum()[:, None] - lengths * (1, 0)).ravel()
     for start, stop, block in stream.others("DeadTimeTimeBlock"):
-        alive, seconds = block["aliveTimeFractions"], max(stop - start, 1e-3)
+        alive = block["aliveTimeFractions"]
+        seconds = max(float(np.ptp(np.interp([start, stop], *clock))), 1e-6)
         total += seconds
         for index, own in enumerate(singles):
             found = entry(alive["singlesAliveTimeFractions"], index)
