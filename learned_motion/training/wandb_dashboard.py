@@ -75,12 +75,14 @@ class WandbDashboard(Dashboard):
 
     def close(self, failed: bool) -> None:
         offline, folder = self._run.offline, Path(self._run.dir).parent
+        # Offline, each resumption is a folder of its own, named by its time and the run's id.
+        parts = sorted(folder.parent.glob(f"offline-run-*-{self._run.id}*"))
         self._run.finish(exit_code=int(failed))
         if offline:
             # The run's file is whole only once wandb's service ends, which other runs may need.
             if getattr(self._wandb.setup(), "most_recent_active_run", True) is None:
                 self._wandb.teardown()
-            command = f"wandb sync {shlex.quote(str(folder))}"
+            command = shlex.join(["wandb", "sync", *map(str, parts)])
             print(f"wandb ran offline. To upload: wandb login && {command}", file=sys.stderr)
 
     def _start(self, run: RunInfo, settings: WandbSettings, **connection: str) -> Any:

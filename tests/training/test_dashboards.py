@@ -108,13 +108,14 @@ def test_each_job_of_a_sweep_is_a_run_that_is_closed_even_if_it_fails(tmp_path, 
     assert "not finite at step 1" in (tmp_path / "sweep.csv").read_text()
 
 
-def test_a_resumed_training_continues_its_run(tmp_path, options, user_code):
+def test_a_resumed_training_continues_its_run(tmp_path, options, user_code, capsys):
     out, options["logger"] = tmp_path / "run", ["wandb", "tensorboard"]
     with pytest.raises(KeyboardInterrupt):
         train(out, callbacks=[user_code.Signal(signal.SIGINT, step=5)], **options)
     train(out, resume=True, **options)
     first, second = _offline_runs(out)
     assert first.id == second.id
+    assert f"wandb sync {first.folder} {second.folder}\n" in capsys.readouterr().err
     assert [row["step"] for row in first.rows + second.rows if "train/loss" in row] == [2, 4, 6, 8]
     assert [event.step for event in _events(out).Scalars("train/loss")] == [2, 4, 6, 8]
 
