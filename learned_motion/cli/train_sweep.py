@@ -4,12 +4,12 @@ import itertools
 import os
 import traceback
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import hydra
 import submitit
@@ -84,11 +84,9 @@ def _launch(jobs: list[Job], table: SweepTable, for_hydra: Sequence[str]) -> Non
     """Let Hydra sweep over the jobs' numbers, so that it never reads the user's own text."""
     folder = QuotedString(str(table.out), Quote.single).with_quotes()
     overrides = [f"+job=range({len(jobs)})", f"hydra.sweep.dir={folder}", "hydra.job.name=train"]
+    earlier = _submissions(table.out)
     try:
-        with (
-            hydra.initialize_config_module("learned_motion.conf", version_base="1.3"),
-            _submitted_jobs() as submitted,
-        ):
+        with hydra.initialize_config_module("learned_motion.conf", version_base="1.3"):
             engine = GlobalHydra.instance().hydra
             assert engine is not None
             task = partial(_run_job, jobs, table)
@@ -97,30 +95,32 @@ def _launch(jobs: list[Job], table: SweepTable, for_hydra: Sequence[str]) -> Non
         reason = str(error).strip().splitlines()[0]
         raise InputError(f"Hydra cannot launch with {' '.join(for_hydra)}: {reason}") from None
     except RuntimeError as error:  # submitit's, when Slurm is missing, refuses or ends a job.
-        if not submitted:
+        if not (submitted := [it for it in _submissions(table.out) if it not in earlier]):
             raise SolverError(f"The launcher failed: {error}") from None
-        for number, job in enumerate(submitted):
-            job.wait()
+        # Hydra stops waiting at the first job that is ended, while the others go on.
+        for number, logs in enumerate(submitted):
+            state = _wait_for(logs, "hydra/launcher=submitit_local" in for_hydra)
             if table.outcome(number) is None:
-                ended = f"Ended from outside ({job.state}); its log is in {job.paths.folder}."
+                ended = f"Ended from outside ({state}); its log is in {logs}."
                 table.record(number, {"error": f"{ended} {_GO_ON}"})
 
 
-@contextmanager
-def _submitted_jobs() -> Iterator[list[submitit.Job[Any]]]:
-    """Collect the jobs that Hydra hands to submitit.
+def _submissions(out: Path) -> list[Path]:
+    """Return submitit's folder of each job, which is named by its id, in the order of the jobs."""
+    files = out.glob(".submitit/*/*_submitted.pkl")
+    ordered = sorted(files, key=lambda file: (file.stat().st_mtime, len(file.name), file.name))
+    return [file.parent for file in ordered]
 
-    Its launcher keeps them to itself, and stops waiting at the first one that is ended.
-    """
-    jobs: list[submitit.Job[Any]] = []
-    submit = submitit.AutoExecutor.map_array
 
-    def collect(*arguments: Any) -> Any:
-        jobs.extend(batch := submit(*arguments))
-        return batch
-
-    with patch.object(submitit.AutoExecutor, "map_array", collect):
-        yield jobs
+def _wait_for(logs: Path, local: bool) -> str:
+    """Return how a job ends. A local job's id is that of its process."""
+    if local:
+        with suppress(ChildProcessError):
+            os.waitpid(int(logs.name), 0)
+        return "KILLED"
+    job: submitit.Job[Any] = submitit.SlurmJob(logs.with_name("%j"), logs.name)
+    job.wait()
+    return job.state
 
 
 def _run_job(jobs: list[Job], table: SweepTable, hydra_config: Any) -> None:

@@ -86,6 +86,14 @@ def test_a_preempted_job_goes_on_and_a_killed_one_costs_only_its_row(
     assert same_weights(out / "1/last.safetensors", tmp_path / "whole/last.safetensors")
 
 
+def test_a_local_sweep_waits_for_the_jobs_after_a_killed_one(slurm, tmp_path, run_train):
+    keys = ["--multirun", "hydra/launcher=submitit_local", *_MODEL, "+model.fate=killed,spared"]
+    assert run_train(tmp_path / "sweep", *keys) == 1
+    killed, spared = table(tmp_path / "sweep")
+    assert "Ended from outside" in killed["error"]
+    assert (spared["error"], spared["step"]) == ("", "6")
+
+
 def test_the_tasks_of_a_job_train_together_and_save_at_its_time_limit(
     slurm, tmp_path, run_train, monkeypatch
 ):
