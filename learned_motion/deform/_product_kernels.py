@@ -30,7 +30,7 @@ _inlined = Compiler().inlined
 def _tiles(
     left: Floats,
     right: Floats,
-    offsets: Indices,
+    depth: int,
     out: Floats,
     rows: Pair,
     band: Pair,
@@ -38,18 +38,18 @@ def _tiles(
     place: tuple[int, int, int],
     width: Lanes,
 ) -> None:
-    """Set `out[row, column] = Σ left[row, k] right[offsets[k] + column]`, over a band of `k`.
+    """Set `out[row, column] = Σ left[row, k] right[k, column]`, over a band of `k`.
 
     `rows` is the first row and the number of all. `place` is where `right` and `out` start, and
-    the length of a row of `out`. The last row and the last tile are repeated to fill the vectors.
+    the length of their rows. The last row and the last tile are repeated to fill the vectors.
     """
-    (r0, count), (source, target, pitch), depth = rows, place, len(offsets)
+    (r0, count), (source, target, pitch) = rows, place
     r1, r2, r3 = min(r0 + 1, count - 1), min(r0 + 2, count - 1), min(r0 + 3, count - 1)
     for start in range(columns[0], columns[1], len(width)):
         column = min(start, columns[1] - len(width))
         s0 = s1 = s2 = s3 = zeros(out, width)
         for k in range(band[0], band[1]):
-            values = load(right, source + column + offsets[np.uint64(k)], width)
+            values = load(right, source + column + k * pitch, width)
             s0 = plus(s0, times(left[np.uint64(r0 * depth + k)], values))
             s1 = plus(s1, times(left[np.uint64(r1 * depth + k)], values))
             s2 = plus(s2, times(left[np.uint64(r2 * depth + k)], values))
@@ -64,7 +64,7 @@ def _tiles(
 def _strip(
     left: Floats,
     right: Floats,
-    offsets: Indices,
+    depth: int,
     out: Floats,
     rows: Pair,
     band: Pair,
@@ -75,14 +75,14 @@ def _strip(
     length = columns[1] - columns[0]
     if length >= _WIDE:
         rest = columns[1] - length % len(_DOUBLE)
-        _tiles(left, right, offsets, out, rows, band, (columns[0], rest), place, _DOUBLE)
-        _tiles(left, right, offsets, out, rows, band, (rest, columns[1]), place, _SIXTEEN)
+        _tiles(left, right, depth, out, rows, band, (columns[0], rest), place, _DOUBLE)
+        _tiles(left, right, depth, out, rows, band, (rest, columns[1]), place, _SIXTEEN)
     elif length >= 8:
-        _tiles(left, right, offsets, out, rows, band, columns, place, _EIGHT)
+        _tiles(left, right, depth, out, rows, band, columns, place, _EIGHT)
     elif length >= 4:
-        _tiles(left, right, offsets, out, rows, band, columns, place, _FOUR)
+        _tiles(left, right, depth, out, rows, band, columns, place, _FOUR)
     else:
-        _tiles(left, right, offsets, out, rows, band, columns, place, _ONE)
+        _tiles(left, right, depth, out, rows, band, columns, place, _ONE)
 
 
 @_inlined
@@ -100,14 +100,13 @@ def middle_axis(
     """Multiply the middle of three axes. The work is counted in panels of the last axis."""
     count = len(bands)
     depth, panels = len(matrix) // count, (width + PANEL - 1) // PANEL
-    offsets = np.arange(depth) * width
     for item in range(start, stop):
         block, first = item // panels, item % panels * PANEL
         columns = first, min(first + PANEL, width)
         place = block * depth * width, block * count * width, width
         for row in range(0, count, ROWS):
             band = _joined(bands, row, row + ROWS)
-            _strip(matrix, values, offsets, out, (row, count), band, columns, place)
+            _strip(matrix, values, depth, out, (row, count), band, columns, place)
 
 
 @kernel
@@ -116,24 +115,14 @@ def last_axis(
 ) -> None:
     """Multiply the last of two axes. The work is counted in groups of `ROWS` rows."""
     width = len(bands)
-    offsets, count = np.arange(len(transposed) // width) * width, len(out) // width
+    depth, count = len(transposed) // width, len(out) // width
     for top in range(start * ROWS, stop * ROWS, PANEL):
         for column in range(0, width, _WIDE):
             end = min(column + _WIDE, width)
             columns = max(end - (_WIDE if end - column > 8 else 8), 0), end
             band = _joined(bands, columns[0], end)
             for row in range(top, min(top + PANEL, stop * ROWS), ROWS):
-                _strip(values, transposed, offsets, out, (row, count), band, columns, (0, 0, width))
-
-
-@kernel
-def shifted_rows(matrix: Floats, values: Floats, offsets: Indices, out: Floats, width: int) -> None:
-    """Multiply a dense matrix with rows that start at `offsets`, and may overlap."""
-    count, band = len(out) // width, (0, len(offsets))
-    for first in range(0, width, PANEL):
-        columns = max(min(first, width - _WIDE), 0), min(first + PANEL, width)
-        for row in range(0, count, ROWS):
-            _strip(matrix, values, offsets, out, (row, count), band, columns, (0, 0, width))
+                _strip(values, transposed, depth, out, (row, count), band, columns, (0, 0, width))
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Constant matrices along the axes of single-precision arrays on the CPU."""
+"""Constant matrices along the axes of single-precision tensors on the CPU."""
 
 import math
 import weakref
@@ -68,26 +68,22 @@ def banded(matrix: Tensor) -> Banded:
     return found
 
 
-def on_array(values: Floats, steps: Steps) -> Floats:
-    flat, shape = values.ravel(), list(values.shape)
-    for axis, matrix in steps:
-        flat = matrix.along(flat, shape, axis)
-    return flat.reshape(shape)
-
-
-def on_tensor(values: Tensor, steps: Steps) -> Tensor:
+def multiply(values: Tensor, steps: Steps) -> Tensor:
     if values.requires_grad and torch.is_grad_enabled():
         return _Products.apply(values, steps)
-    return torch.from_numpy(on_array(values.numpy(force=True), steps))
+    flat, shape = values.numpy(force=True).ravel(), list(values.shape)
+    for axis, matrix in steps:
+        flat = matrix.along(flat, shape, axis)
+    return torch.from_numpy(flat.reshape(shape))
 
 
 class _Products(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, steps: Steps) -> Tensor:
         ctx.steps = steps
-        return on_tensor(values, steps)
+        return multiply(values, steps)
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None]:
         steps = [(axis, matrix.transposed) for axis, matrix in reversed(ctx.steps)]
-        return on_tensor(weights, steps), None
+        return multiply(weights, steps), None

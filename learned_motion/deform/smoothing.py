@@ -1,26 +1,20 @@
 """Separable smoothing and resizing, as one small matrix for each axis."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, TypeVar
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
 from learned_motion.core._autograd import is_transformed
 from learned_motion.deform import _products
 
-Values = TypeVar("Values", Tensor, NDArray[np.float32])
-_MatrixOf = Callable[[int, Any], Tensor | None]
-
 
 def along_axes(
-    values: Values, matrices: Sequence[Tensor | None], transposed: bool = False
-) -> Values:
+    values: Tensor, matrices: Sequence[Tensor | None], transposed: bool = False
+) -> Tensor:
     """Multiply each of the last axes by its `(new size, old size)` matrix; None skips an axis.
 
     A matrix must not be changed in place afterwards.
@@ -28,32 +22,10 @@ def along_axes(
     axes = [(axis, m) for axis, m in enumerate(matrices, -len(matrices)) if m is not None]
     if not axes:
         return values
-    if isinstance(values, np.ndarray):
-        return _products.on_array(values, _banded(axes, transposed))
     constant = not any(matrix.requires_grad for _, matrix in axes)
     if constant and values.is_cpu and values.dtype == torch.float32 and not is_transformed(values):
-        return _products.on_tensor(values, _banded(axes, transposed))
+        return _products.multiply(values, _banded(axes, transposed))
     return _by_torch(values, [(axis, m.T) for axis, m in axes] if transposed else axes)
-
-
-def along_each_axis(values: Values, matrix_of: _MatrixOf, options: tuple[Any, ...]) -> Values:
-    """Multiply each of the last axes by `matrix_of(its size, its option)`, a pure function."""
-    sizes = values.shape[-len(options) :]
-    if isinstance(values, np.ndarray):
-        # On small arrays, finding the matrices again would cost as much as using them.
-        steps = _steps_of(matrix_of, sizes, options)
-        return _products.on_array(values, steps) if steps else values
-    return along_axes(values, [matrix_of(*pair) for pair in zip(sizes, options, strict=True)])
-
-
-@lru_cache(maxsize=256)
-def _steps_of(
-    matrix_of: _MatrixOf, sizes: tuple[int, ...], options: tuple[Any, ...]
-) -> _products.Steps:
-    matrices = enumerate(
-        (matrix_of(*pair) for pair in zip(sizes, options, strict=True)), -len(sizes)
-    )
-    return _banded([(axis, matrix) for axis, matrix in matrices if matrix is not None], False)
 
 
 def _banded(axes: Sequence[tuple[int, Tensor]], transposed: bool) -> _products.Steps:
@@ -105,22 +77,16 @@ def resize_matrix(size: int, new_size: int) -> Tensor:
         return (weights / weights.sum(1, keepdim=True)).float()
 
 
-def _blurring(size: int, sigma: float) -> Tensor | None:
-    return gaussian_matrix(size, sigma) if sigma > 0 else None
-
-
-def _resizing(size: int, new_size: int) -> Tensor | None:
-    return resize_matrix(size, new_size) if size != new_size else None
-
-
-def gaussian_blur(values: Values, sigmas: Sequence[float]) -> Values:
+def gaussian_blur(values: Tensor, sigmas: Sequence[float]) -> Tensor:
     """Blur the last axes by Gaussians of `sigmas` voxels. A constant image stays as it is."""
-    return along_each_axis(values, _blurring, tuple(map(float, sigmas)))
+    axes = zip(values.shape[-len(sigmas) :], map(float, sigmas), strict=True)
+    return along_axes(values, [gaussian_matrix(n, s) if s > 0 else None for n, s in axes])
 
 
-def resize(values: Values, shape: Sequence[int]) -> Values:
+def resize(values: Tensor, shape: Sequence[int]) -> Tensor:
     """Resample the last axes to `shape` voxels that cover the same box."""
-    return along_each_axis(values, _resizing, tuple(shape))
+    axes = zip(values.shape[-len(shape) :], shape, strict=True)
+    return along_axes(values, [resize_matrix(a, b) if a != b else None for a, b in axes])
 
 
 def resize_field(field: Tensor, shape: Sequence[int]) -> Tensor:

@@ -1,11 +1,11 @@
 """What the U-Net's outputs mean: how far to trust the data, and what motion to expect."""
 
-from collections.abc import Sequence
-from itertools import accumulate
 from typing import NamedTuple
 
+import torch
+from torch import Tensor
+
 from learned_motion.deform.smoothing import gaussian_blur
-from learned_motion.networks._arrays import Array, flat, library, like, sigmoid, softmax
 from learned_motion.networks.series_cues import Cues
 from learned_motion.networks.series_evidence import BANDS, Evidence
 from learned_motion.networks.series_posterior import COURSES, LENGTHS, TUNING, Belief, Misfit
@@ -27,80 +27,74 @@ class Local(NamedTuple):
         spread: the error to expect in each direction.
     """
 
-    trust: Array
-    sharpness: Array
-    strictness: Array
-    blend: Array
-    shading: Array
-    speckle: Array
-    spread: Array
+    trust: Tensor
+    sharpness: Tensor
+    strictness: Tensor
+    blend: Tensor
+    shading: Tensor
+    speckle: Tensor
+    spread: Tensor
 
     @staticmethod
     def sizes(ndim: int) -> list[int]:
         return [len(BANDS), len(BANDS), 1, 2, ndim, ndim, ndim]
 
     @classmethod
-    def of(cls, outputs: Array) -> "Local":
-        return cls(*_split(outputs, cls.sizes(outputs.ndim - 2)))
+    def of(cls, outputs: Tensor) -> "Local":
+        return cls(*outputs.split(cls.sizes(outputs.ndim - 2), 1))
 
 
 class Overall(NamedTuple):
     """The choices for a whole series, each `(batch, channel)`."""
 
-    lengths: Array
-    courses: Array
-    tuning: Array
-    size: Array
-    trust: Array
+    lengths: Tensor
+    courses: Tensor
+    tuning: Tensor
+    size: Tensor
+    trust: Tensor
 
     @staticmethod
     def sizes(ndim: int) -> list[int]:
         return [len(LENGTHS), COURSES, TUNING, ndim, len(BANDS)]
 
     @classmethod
-    def of(cls, outputs: Array, ndim: int) -> "Overall":
-        return cls(*_split(outputs, cls.sizes(ndim)))
+    def of(cls, outputs: Tensor, ndim: int) -> "Overall":
+        return cls(*outputs.split(cls.sizes(ndim), 1))
 
 
 def choose_misfit(
-    found: Evidence, cues: Cues, field: Array, local: Local, overall: Overall
+    found: Evidence, cues: Cues, field: Tensor, local: Local, overall: Overall
 ) -> Misfit:
     trust = cues.precision * bounded(local.trust + _spread_out(overall.trust, field))
     # Noise has slopes too, so only a share of the curvature is real.
     curvature = ((trust * bounded(0.5 * local.sharpness))[:, :, None] * found.structure).sum(1)
-    kept = library(field).exp(-2 * sigmoid(local.strictness - 2) * cues.oddness)[:, :, None]
+    kept = torch.exp(-2 * torch.sigmoid(local.strictness - 2) * cues.oddness)[:, :, None]
     descent = kept * (trust[:, :, None, None] * found.mismatch).sum(1)
     weights = kept * found.weights[:, :, None]
-    shares = weights / (weights.sum(1, keepdims=True) + 1e-6)
-    return Misfit(field, curvature, descent - shares * descent.sum(1, keepdims=True), weights)
+    shares = weights / (weights.sum(1, keepdim=True) + 1e-6)
+    return Misfit(field, curvature, descent - shares * descent.sum(1, keepdim=True), weights)
 
 
 def choose_belief(
-    cues: Cues, field: Array, spectra: Array, local: Local, overall: Overall
+    cues: Cues, field: Tensor, spectra: Tensor, local: Local, overall: Overall
 ) -> Belief:
     sigmas = [_SMOOTHING] * field.shape[2]
-    blend, smooth = sigmoid(local.blend - 1)[:, None], gaussian_blur(field, sigmas)
+    blend, smooth = torch.sigmoid(local.blend - 1)[:, None], gaussian_blur(field, sigmas)
     mean = blend[:, :, :1] * (smooth + blend[:, :, 1:] * (field - smooth))
     shading = gaussian_blur(local.shading, sigmas) + 0.3 * local.speckle
     amplitude = (cues.size + 1.5) * bounded(0.5 * (shading + _spread_out(overall.size, field)))
-    mixture = softmax(2 * overall.lengths + like(_FIRST_MIXTURE, field))
-    spectrum = (mixture @ flat(spectra, 1)).reshape(-1, 1, 1, *spectra.shape[1:])
-    courses = softmax(2 * overall.courses + like(_FIRST_COURSES, field))
+    mixture = (2 * overall.lengths + field.new_tensor(_FIRST_MIXTURE)).softmax(-1)
+    spectrum = (mixture @ spectra.flatten(1)).reshape(-1, 1, 1, *spectra.shape[1:])
+    courses = (2 * overall.courses + field.new_tensor(_FIRST_COURSES)).softmax(-1)
     gates = (courses[:, :, None, None] * cues.courses).sum(1)
-    tuning = 3 * library(field).tanh(overall.tuning / 3)
+    tuning = 3 * torch.tanh(overall.tuning / 3)
     return Belief(mean, amplitude[:, None], spectrum, gates, tuning)
 
 
-def bounded(logarithms: Array) -> Array:
+def bounded(logarithms: Tensor) -> Tensor:
     """Return factors that stay within a range in which single precision holds."""
-    xp = library(logarithms)
-    return xp.exp(5 * xp.tanh(logarithms / 5))
+    return torch.exp(5 * torch.tanh(logarithms / 5))
 
 
-def _split(outputs: Array, sizes: Sequence[int]) -> list[Array]:
-    ends = zip(sizes, accumulate(sizes), strict=True)
-    return [outputs[:, end - size : end] for size, end in ends]
-
-
-def _spread_out(values: Array, field: Array) -> Array:
+def _spread_out(values: Tensor, field: Tensor) -> Tensor:
     return values.reshape(*values.shape, *[1] * field.shape[2])

@@ -4,14 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn import functional
 
 from learned_motion.deform.smoothing import resize, resize_field
-from learned_motion.networks._arrays import Array, flat, library, light, like, silu, tensor
 from learned_motion.networks._series_choices import (
     Local,
     Overall,
@@ -21,7 +18,7 @@ from learned_motion.networks._series_choices import (
 )
 from learned_motion.networks.logarithm import logarithm
 from learned_motion.networks.series_cues import Cues, count_cues, make_cues
-from learned_motion.networks.series_evidence import BANDS, Evidence, Pyramid, enlarge, reduced
+from learned_motion.networks.series_evidence import BANDS, Pyramid, enlarge, reduced
 from learned_motion.networks.series_posterior import kernel_spectra, most_probable
 from learned_motion.networks.unet import UNet, convolution
 
@@ -102,67 +99,49 @@ class SeriesNetwork(nn.Module):
     def series(self, images: Tensor, weights: Tensor | None = None) -> Estimate:
         """Register `(batch, gate, [z,] y, x)` images, whose voxels have the given exposures."""
         # Mixed precision would lose the differences and the solver's sums.
-        with torch.autocast(images.device.type, enabled=False), np.errstate(all="ignore"):
+        with torch.autocast(images.device.type, enabled=False):
             return self._series(images.float(), weights)
 
     def _series(self, images: Tensor, weights: Tensor | None) -> Estimate:
         with torch.no_grad():
             pyramid = Pyramid(images, weights, [step[0] for step in self._schedule])
         shape, point = pyramid.shape, [1] * self.ndim
-        taught = tensor if torch.is_grad_enabled() else light
-        step = light(images.new_zeros(*images.shape[:2], self.ndim, *point))
-        field = taught(step)
-        memory = taught(images.new_zeros(len(images), self.broadcast.out_features, *point))
-        fields: list[Array] = []
+        field = step = images.new_zeros(*images.shape[:2], self.ndim, *point)
+        memory = images.new_zeros(len(images), self.broadcast.out_features, *point)
+        fields: list[Tensor] = []
         for index in self._passes(images.shape[1]):
             pixel, cell, steps = self._schedule[index][:3]
             cells = tuple(reduced(shape, cell))
             field, step, memory = enlarge(field, cells), resize(step, cells), resize(memory, cells)
-            at, spectra = light(field), like(kernel_spectra(cells, shape), step)
+            at, spectra = field.detach(), kernel_spectra(cells, shape).to(images)
             found = pyramid.compare(pixel, at[:, 1:] if fields else None, cells)
-            cues = make_cues(
-                found, at, step, pyramid.grain, spectra, like(_samples(pixel, cell, self.ndim), at)
-            )
-            found, cues = Evidence(*map(taught, found)), Cues(*map(taught, cues))
+            samples = images.new_tensor(_samples(pixel, cell, self.ndim)).view(-1, *point)
+            cues = make_cues(found, at, step, pyramid.grain, spectra, samples)
             memory, local, overall = self._consider(index, cues, memory)
-            misfit = choose_misfit(found, cues, taught(at), local, overall)
-            belief = choose_belief(cues, field, taught(spectra), local, overall)
+            misfit = choose_misfit(found, cues, at, local, overall)
+            belief = choose_belief(cues, field, spectra, local, overall)
             fields.append(most_probable(misfit, belief, int(steps)))
-            field, step = fields[-1], light(fields[-1]) - at
-        gates = functional.pad(tensor(belief.gates).detach().diagonal(0, 1, 2) ** 0.25, (1, 0))
-        spread = gates.view(*gates.shape, 1, *point) * tensor(bounded(local.spread)).unsqueeze(1)
-        return Estimate([tensor(field) for field in fields], spread)
+            field, step = fields[-1], fields[-1].detach() - at
+        gates = functional.pad(belief.gates.detach().diagonal(0, 1, 2) ** 0.25, (1, 0))
+        spread = gates.view(*gates.shape, 1, *point) * bounded(local.spread).unsqueeze(1)
+        return Estimate(fields, spread)
 
     def _passes(self, gates: int) -> list[int]:
         repeats = [int(step[3]) if len(step) > 3 and gates > 2 else 1 for step in self._schedule]
         return [index for index, count in enumerate(repeats) for _ in range(count)]
 
-    def _consider(self, index: int, cues: Cues, memory: Array) -> tuple[Array, Local, Overall]:
+    def _consider(self, index: int, cues: Cues, memory: Tensor) -> tuple[Tensor, Local, Overall]:
         """Return the U-Net's memory, and its choices for each cell and for the whole series."""
-        xp, point = library(memory), [1] * self.ndim
-        context = silu(_linear(self.context[0], cues.overall))
-        context = context + _row(self.pass_context, index, memory)
-        features = self.entry(xp.concatenate([cues.local, memory], 1))
-        features = features + _linear(self.broadcast, context).reshape(len(context), -1, *point)
-        features = self.unet(silu(features))
-        summary = xp.concatenate([flat(features * cues.lit, 2).sum(2), context], 1)
-        local = self.local(features) + 3 * _row(self.pass_local, index, memory)
-        overall = _linear(self.overall[2], silu(_linear(self.overall[0], summary)))
-        overall = overall + 3 * _row(self.pass_overall, index, memory)
-        return xp.tanh(features), Local.of(local), Overall.of(overall, self.ndim)
+        context = self.context(cues.overall) + self.pass_context[index]
+        features = self.entry(torch.cat([cues.local, memory], 1))
+        features = features + self.broadcast(context).view(len(context), -1, *[1] * self.ndim)
+        features = self.unet(functional.silu(features))
+        summary = torch.cat([(features * cues.lit).flatten(2).sum(2), context], 1)
+        local = self.local(features) + 3 * self.pass_local[index]
+        overall = self.overall(summary) + 3 * self.pass_overall[index]
+        return features.tanh(), Local.of(local), Overall.of(overall, self.ndim)
 
 
-def _samples(pixel: float, cell: float, ndim: int) -> NDArray[np.float64]:
+def _samples(pixel: float, cell: float, ndim: int) -> list[float]:
     """Return how many independent samples of noise a cell holds in each band."""
-    widths = np.array(BANDS) * (pixel * math.sqrt(4 * math.pi))
-    return ((cell / widths) ** ndim / len(BANDS)).reshape(-1, *[1] * ndim)
-
-
-def _linear(layer: Any, values: Array) -> Array:
-    if isinstance(values, Tensor):
-        return layer(values)
-    return values @ light(layer.weight).T + light(layer.bias)
-
-
-def _row(parameter: Tensor, index: int, other: Array) -> Array:
-    return (parameter if isinstance(other, Tensor) else light(parameter))[index]
+    return [(cell / (band * pixel * math.sqrt(4 * math.pi))) ** ndim / len(BANDS) for band in BANDS]

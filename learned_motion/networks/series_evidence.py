@@ -12,16 +12,13 @@ from torch import Tensor
 from learned_motion.deform.fields import derivative
 from learned_motion.deform.sampling import pull
 from learned_motion.deform.smoothing import (
-    Values,
     along_axes,
-    along_each_axis,
     gaussian_matrix,
     resize,
     resize_matrix,
 )
 from learned_motion.deform.spline import spline_matrix
 from learned_motion.networks import _series_kernels as kernels
-from learned_motion.networks._arrays import Array, between, library, light, like, stack, tensor
 from learned_motion.networks.default_evidence import normalised, triangle
 
 # Blurs, in pixels of a pass, under which the gates are compared. All but the first are
@@ -42,12 +39,12 @@ class Evidence(NamedTuple):
         weights: `w`, `(batch, gate, *cells)`.
     """
 
-    structure: Array
-    mismatch: Array
-    residual: Array
-    excess: Array
-    brightness: Array
-    weights: Array
+    structure: Tensor
+    mismatch: Tensor
+    residual: Tensor
+    excess: Tensor
+    brightness: Tensor
+    weights: Tensor
 
 
 class Pyramid:
@@ -72,26 +69,26 @@ class Pyramid:
         # Exposure and grain both tell how noisy a gate is, and either may mislead.
         worth = (exposures / exposures.amax(1, keepdim=True) / grain).sqrt()
         weights *= worth / worth.mean(1, keepdim=True)
-        self.grain = light(grain.flatten(1).mean(1))
+        self.grain = grain.flatten(1).mean(1)
         parts = [images, weights]
         if not weights.amin() > 0:
             measured = (weights > 0).to(images)
             parts = [images * measured, weights, measured]
-        self._levels = self._reduced([light(part) for part in parts], pixels)
+        self._levels = self._reduced(parts, pixels)
 
-    def compare(self, pixel: float, field: Array | None, cells: Sequence[int]) -> Evidence:
+    def compare(self, pixel: float, field: Tensor | None, cells: Sequence[int]) -> Evidence:
         """Move the gates after the first by `field`, in voxels on the cells, and compare them."""
         fine, ndim = self._levels[pixel], len(cells)
-        xp, pixels = library(fine), fine.shape[3:]
+        pixels = fine.shape[3:]
         if field is not None:
-            ratios = like(np.divide(pixels, self.shape).reshape(-1, *[1] * ndim), field)
-            moves = tensor(enlarge(field * ratios, pixels)).flatten(0, 1)
-            moved = light(pull(tensor(fine[:, 1:]).flatten(0, 1), moves, "zeros"))
-            fine = xp.concatenate([fine[:, :1], moved.reshape(fine[:, 1:].shape)], 1)
+            ratios = field.new_tensor(pixels) / field.new_tensor(self.shape)
+            moves = enlarge(field * ratios.view(-1, *[1] * ndim), pixels).flatten(0, 1)
+            moved = pull(fine[:, 1:].flatten(0, 1), moves, "zeros")
+            fine = torch.cat([fine[:, :1], moved.view(fine[:, 1:].shape)], 1)
         gains = _gains(fine[(..., *[slice(None, None, 2)] * ndim)])
-        bands = [(fine, gains), *((band, xp.ones_like(gains)) for band in _coarser(fine, gains))]
-        pooled = _pooled if xp is np else _pooled_by_torch
-        parts = stack([pooled(*band, self.shape, cells) for band in bands], 1)
+        bands = [(fine, gains), *((band, torch.ones_like(gains)) for band in _coarser(fine, gains))]
+        pooled = _pooled_by_kernel if fine.is_cpu else _pooled
+        parts = torch.stack([pooled(*band, self.shape, cells) for band in bands], 1)
         shared = len(triangle(ndim))
         own = parts[:, :, shared + 1 :].reshape(*parts.shape[:2], -1, ndim + 3, *cells)
         return Evidence(
@@ -103,7 +100,7 @@ class Pyramid:
             weights=own[:, 0, :, ndim + 2],
         )
 
-    def _reduced(self, parts: list[Array], pixels: Sequence[float]) -> dict[float, Array]:
+    def _reduced(self, parts: list[Tensor], pixels: Sequence[float]) -> dict[float, Tensor]:
         """Return weighted images and weights, `(batch, gate, 2, *shape)`, each from the last."""
         levels, last = {}, 0.0
         for pixel in sorted(set(pixels)):
@@ -113,31 +110,29 @@ class Pyramid:
             for share in measured:
                 # Next to a gap the blur is one-sided, and shifts what it shows.
                 images, weights = images / (share + 1e-6), weights * (share * share) ** 2
-            levels[pixel], last = stack([images * weights, weights], 2), pixel
+            levels[pixel], last = torch.stack([images * weights, weights], 2), pixel
         return levels
 
 
-def _coarser(fine: Array, gains: Array) -> list[Array]:
+def _coarser(fine: Tensor, gains: Tensor) -> list[Tensor]:
     """Return the further bands, blurring the gates' mean and their deviations apart.
 
     Blurring each gate under its own weights would shift it towards where they are large.
     """
     weighted, weights, gates = fine[:, :, 0] * gains, fine[:, :, 1], fine.shape[1]
-    total = weighted.sum(1, keepdims=True)
-    weighted -= weights * (total / (weights.sum(1, keepdims=True) + 1e-6))
-    parts = library(fine).concatenate([total, weighted, weights], 1)
+    total = weighted.sum(1, keepdim=True)
+    weighted -= weights * (total / (weights.sum(1, keepdim=True) + 1e-6))
+    parts = torch.cat([total, weighted, weights], 1)
     halved, bands = reduced(fine.shape[3:], 2), []
     for before, after, pixel in zip(BANDS, BANDS[1:], (1, 2), strict=False):
         parts = _reduce(parts, halved, math.sqrt(after**2 - before**2) / pixel)
         deviations, weights = parts[:, 1:-gates], parts[:, -gates:]
-        mean = parts[:, :1] / (weights.sum(1, keepdims=True) + 1e-6)
-        bands.append(stack([deviations + weights * mean, weights], 2))
+        mean = parts[:, :1] / (weights.sum(1, keepdim=True) + 1e-6)
+        bands.append(torch.stack([deviations + weights * mean, weights], 2))
     return bands
 
 
-def _pooled_by_torch(
-    band: Tensor, gains: Tensor, shape: Sequence[int], cells: Sequence[int]
-) -> Tensor:
+def _pooled(band: Tensor, gains: Tensor, shape: Sequence[int], cells: Sequence[int]) -> Tensor:
     """Return the structure, the mean, and each gate's mismatch, residual, excess and weight."""
     weighted, weights = band.unbind(2)
     # The root makes Poisson noise about equally strong everywhere.
@@ -150,20 +145,22 @@ def _pooled_by_torch(
     return resize(torch.cat([*shared, torch.stack(own, 2).flatten(1, 2)], 1), cells)
 
 
-def _pooled(band: Array, gains: Array, shape: Sequence[int], cells: Sequence[int]) -> Array:
-    """Do the same on arrays, in one sweep, without the products ever leaving the cache."""
+def _pooled_by_kernel(
+    band: Tensor, gains: Tensor, shape: Sequence[int], cells: Sequence[int]
+) -> Tensor:
+    """Do the same in one sweep, without the products ever leaving the cache."""
     ndim, pixels = len(shape), band.shape[3:]
     sizes = zip((1, *pixels)[-3:], (1, *cells)[-3:], strict=True)
     by_z, by_y, by_x = (resize_matrix(old, new) for old, new in sizes)
     parts = len(triangle(ndim)) + 1 + band.shape[1] * (ndim + 3)
     out = np.zeros((len(band), by_z.shape[0], by_y.shape[0], parts, pixels[-1]), np.float32)
     scales = np.divide(pixels, shape, dtype=np.float32)
-    volumes = np.ascontiguousarray(band).reshape(*band.shape[:3], -1, *pixels[-2:])
-    for gates, factors, target in zip(volumes, gains, out, strict=True):
+    volumes = band.contiguous().numpy().reshape(*band.shape[:3], -1, *pixels[-2:])
+    for gates, factors, target in zip(volumes, gains.numpy(), out, strict=True):
         kernels.pool_evidence(
             gates, factors.ravel(), _OFFSET, scales, by_z.numpy(), by_y.numpy(), target
         )
-    return along_axes(out, [by_x]).transpose(0, 3, 1, 2, 4).reshape(len(band), parts, *cells)
+    return along_axes(torch.from_numpy(out), [by_x]).movedim(3, 1).reshape(-1, parts, *cells)
 
 
 def reduced(shape: Sequence[int], factor: float) -> list[int]:
@@ -171,16 +168,13 @@ def reduced(shape: Sequence[int], factor: float) -> list[int]:
     return [max(math.ceil(size / factor), min(size, 2)) for size in shape]
 
 
-def enlarge(values: Values, shape: Sequence[int]) -> Values:
+def enlarge(values: Tensor, shape: Sequence[int]) -> Tensor:
     """Interpolate the last axes by cubics, onto another division of the same box."""
-    return along_each_axis(values, _cubics, tuple(shape))
+    axes = zip(values.shape[-len(shape) :], shape, strict=True)
+    return along_axes(values, [spline_matrix(a, b, 0, b) if a != b else None for a, b in axes])
 
 
-def _cubics(size: int, new_size: int) -> Tensor | None:
-    return spline_matrix(size, new_size, 0, new_size) if size != new_size else None
-
-
-def _reduce(values: Array, shape: Sequence[int], sigma: float) -> Array:
+def _reduce(values: Tensor, shape: Sequence[int], sigma: float) -> Tensor:
     """Blur the last axes by a Gaussian of `sigma` old pixels, and sample them on `shape`."""
     sizes = zip(values.shape[-len(shape) :], shape, strict=True)
     return along_axes(values, [_short_gaussian(old, sigma, new) for old, new in sizes])
@@ -194,10 +188,10 @@ def _short_gaussian(size: int, sigma: float, new_size: int) -> Tensor:
         return weights / weights.sum(1, keepdim=True)
 
 
-def _gains(gates: Array) -> Array:
+def _gains(gates: Tensor) -> Tensor:
     """Return the factors that give all gates one scale where they and the first were measured."""
     weighted, weights = gates[:, :, 0], gates[:, :, 1]
     axes = tuple(range(2, weights.ndim))
-    own = (weighted * weights[:, :1]).sum(axes, keepdims=True)
-    first = (weighted[:, :1] * weights).sum(axes, keepdims=True)
-    return between((abs(first) + 1e-6) / (abs(own) + 1e-6), 0.05, 20)
+    own = (weighted * weights[:, :1]).sum(axes, keepdim=True)
+    first = (weighted[:, :1] * weights).sum(axes, keepdim=True)
+    return torch.clamp((abs(first) + 1e-6) / (abs(own) + 1e-6), 0.05, 20)

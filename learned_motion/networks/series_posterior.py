@@ -9,14 +9,10 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from learned_motion.deform.smoothing import along_each_axis
-from learned_motion.networks import _arrays as arrays
-from learned_motion.networks._arrays import Array, detached, flat, library, like
+from learned_motion.deform.smoothing import along_axes
 from learned_motion.networks.default_evidence import triangle
 
 # Correlation lengths, in voxels, of the Gaussian kernels that the prior mixes.
@@ -37,10 +33,10 @@ class Misfit(NamedTuple):
         weights: `(batch, gate, 1, *cells)`.
     """
 
-    at: Array
-    curvature: Array
-    descent: Array
-    weights: Array
+    at: Tensor
+    curvature: Tensor
+    descent: Tensor
+    weights: Tensor
 
 
 class Belief(NamedTuple):
@@ -53,45 +49,48 @@ class Belief(NamedTuple):
         tuning: three numbers for each series, which shape the solver's start and preconditioner.
     """
 
-    mean: Array
-    amplitude: Array
-    spectrum: Array
-    gates: Array
-    tuning: Array
+    mean: Tensor
+    amplitude: Tensor
+    spectrum: Tensor
+    gates: Tensor
+    tuning: Tensor
 
 
-def most_probable(misfit: Misfit, belief: Belief, steps: int) -> Array:
+def most_probable(misfit: Misfit, belief: Belief, steps: int) -> Tensor:
     """Take some steps of conjugate gradients towards the posterior's mean."""
     ndim, amplitude, weights = misfit.at.shape[2], belief.amplitude, misfit.weights
-    xp, batch, point = library(amplitude), len(amplitude), [1] * ndim
-    shares = weights / (weights.sum(1, keepdims=True) + 1e-6)
+    batch, point = len(amplitude), [1] * ndim
+    shares = weights / (weights.sum(1, keepdim=True) + 1e-6)
     # The curvature by `z`, `(batch, 1, component, component, *cells)`.
-    curvature = misfit.curvature[:, None, _symmetric(ndim)]
+    curvature = misfit.curvature[:, _symmetric(ndim)].unflatten(1, (ndim, ndim))[:, None]
     curvature = curvature * (amplitude[:, :, None] * amplitude[:, :, :, None])
     mixing, strengths = _gate_modes(belief.gates, weights)
-    roots, back = xp.sqrt(belief.spectrum), mixing.swapaxes(1, 2)
+    roots, back = torch.sqrt(belief.spectrum), mixing.mT
 
-    def curved(z: Array) -> Array:
-        centred = weights * (z - (shares * z).sum(1, keepdims=True))
+    def curved(z: Tensor) -> Tensor:
+        centred = weights * (z - (shares * z).sum(1, keepdim=True))
         return (curvature * centred[:, :, :, None]).sum(2)
 
-    def z_of(white: Array) -> Array:
+    def z_of(white: Tensor) -> Tensor:
         return _mixed(mixing, cosine_transform(white * roots, ndim, inverse=True))
 
-    def transposed(z: Array) -> Array:
+    def transposed(z: Tensor) -> Tensor:
         return cosine_transform(_mixed(back, z), ndim) * roots
 
-    def inner(first: Array, second: Array) -> Array:
+    def inner(first: Tensor, second: Tensor) -> Tensor:
         products = first.reshape(batch, 1, -1) @ second.reshape(batch, -1, 1)
         return products.reshape(batch, 1, 1, *point)
 
-    stiffness = arrays.mean(flat(detached(curvature), 4), 4).diagonal(0, 2, 3)
+    stiffness = curvature.detach().flatten(4).mean(4).diagonal(0, 2, 3)
     gain = (strengths[:, :, None] * stiffness).reshape(batch, -1, ndim, *point) * belief.spectrum
     warmth, stiffer, power = belief.tuning.T.reshape(TUNING, batch, 1, 1, *point)
-    preconditioner = xp.exp(-arrays.sigmoid(power + 1) * xp.log(1 + gain * xp.exp(stiffer - 1)))
+    preconditioner = torch.exp(
+        -torch.sigmoid(power + 1) * torch.log(1 + gain * torch.exp(stiffer - 1))
+    )
     # The field so far is a good start at those frequencies which the data settle.
-    so_far, settled = (misfit.at - belief.mean) / amplitude, gain * xp.exp(warmth + 1)
-    white = cosine_transform(_mixed(arrays.inverse(mixing[:, 1:]), so_far[:, 1:]), ndim)
+    so_far, settled = (misfit.at - belief.mean) / amplitude, gain * torch.exp(warmth + 1)
+    unmixing = torch.linalg.inv_ex(mixing[:, 1:].detach()).inverse
+    white = cosine_transform(_mixed(unmixing, so_far[:, 1:]), ndim)
     z = z_of(white := white * (settled / (1 + settled) / roots))
 
     residual = transposed(curved(so_far - z) + amplitude * misfit.descent) - white
@@ -110,14 +109,8 @@ def most_probable(misfit: Misfit, belief: Belief, steps: int) -> Array:
     return belief.mean + amplitude * z
 
 
-def cosine_transform(values: Array, ndim: int, inverse: bool = False) -> Array:
-    return along_each_axis(values, _cosines, (inverse,) * ndim)
-
-
-@lru_cache(maxsize=128)
-def _cosines(size: int, inverse: bool) -> Tensor:
-    with torch.inference_mode(False):
-        return cosine_matrix(size).T.contiguous() if inverse else cosine_matrix(size)
+def cosine_transform(values: Tensor, ndim: int, inverse: bool = False) -> Tensor:
+    return along_axes(values, [cosine_matrix(size) for size in values.shape[-ndim:]], inverse)
 
 
 @lru_cache(maxsize=128)
@@ -140,18 +133,18 @@ def kernel_spectra(cells: Sequence[int], shape: Sequence[int]) -> Tensor:
         return torch.stack([power / power.mean() for power in powers])
 
 
-def gate_covariances(field: Array, emphasis: Array) -> Array:
+def gate_covariances(field: Tensor, emphasis: Tensor) -> Tensor:
     """Return `COURSES` ways in which gates may move together, each with a mean variance of 1.
 
     They are: as in the field so far, as in its main patterns, round a cycle, one way, and not
     at all. `emphasis` weighs the cells.
     """
-    usual = like(_usual_courses(field.shape[1], len(field)), field)
+    usual = _usual_courses(field.shape[1], len(field)).to(field)
     if field.shape[1] == 2:
         return usual[:, [0] * COURSES]
-    gram = flat(field[:, 1:], 2) @ flat(field[:, 1:] * emphasis, 2).swapaxes(1, 2)
+    gram = field[:, 1:].flatten(2) @ (field[:, 1:] * emphasis).flatten(2).mT
     gram = _unit_variance(gram + 1e-6 * (field.shape[1] / 2) * usual[:, 1])[:, None]
-    return library(field).concatenate([gram, _unit_variance(gram @ gram), usual], 1)
+    return torch.cat([gram, _unit_variance(gram @ gram), usual], 1)
 
 
 @lru_cache(maxsize=32)
@@ -163,28 +156,27 @@ def _usual_courses(gates: int, batch: int) -> Tensor:
         return _unit_variance(torch.stack(usual)).expand(batch, -1, -1, -1)
 
 
-def _unit_variance(matrices: Array) -> Array:
-    return matrices / arrays.mean(matrices.diagonal(0, -2, -1), -1)[..., None, None]
+def _unit_variance(matrices: Tensor) -> Tensor:
+    return matrices / matrices.diagonal(0, -2, -1).mean(-1)[..., None, None]
 
 
-def _gate_modes(covariance: Array, weights: Array) -> tuple[Array, Array]:
+def _gate_modes(covariance: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """Return a root of the covariance whose columns the data tell apart, and how well they do."""
-    identity = like(np.eye(weights.shape[1]), covariance)
-    root = identity[:, 1:] @ arrays.cholesky(covariance + 2e-4 * identity[1:, 1:])
-    mean = arrays.mean(flat(detached(weights), 2), 2, keepdims=True)
-    centring = mean * (identity - mean.swapaxes(1, 2) / (mean.sum(1, keepdims=True) + 1e-6))
-    strengths, turn = arrays.eigen(root.swapaxes(1, 2) @ centring @ root)
-    return root @ turn, arrays.between(strengths, 0)
+    identity = torch.eye(weights.shape[1]).to(covariance)
+    root = identity[:, 1:] @ torch.linalg.cholesky_ex(covariance + 2e-4 * identity[1:, 1:]).L
+    mean = weights.detach().flatten(2).mean(2, keepdim=True)
+    centring = mean * (identity - mean.mT / (mean.sum(1, keepdim=True) + 1e-6))
+    # On the CPU, since Apple's GPUs have no eigensolver.
+    strengths, turn = torch.linalg.eigh((root.mT @ centring @ root).detach().nan_to_num().cpu())
+    return root @ turn.to(root), strengths.to(root).clamp(min=0)
 
 
-def _mixed(matrices: Array, values: Array) -> Array:
-    rows = flat(values, 2)
-    mixed = matrices * rows if rows.shape[1] == 1 else matrices @ rows
-    return mixed.reshape(len(values), -1, *values.shape[2:])
+def _mixed(matrices: Tensor, values: Tensor) -> Tensor:
+    return (matrices @ values.flatten(2)).unflatten(2, values.shape[2:])
 
 
 @lru_cache
-def _symmetric(ndim: int) -> NDArray[np.int64]:
+def _symmetric(ndim: int) -> list[int]:
     """Return where each element of a symmetric matrix lies in its upper triangle."""
     place = {pair: index for index, pair in enumerate(triangle(ndim))}
-    return np.array([[place[min(i, j), max(i, j)] for i in range(ndim)] for j in range(ndim)])
+    return [place[min(i, j), max(i, j)] for i in range(ndim) for j in range(ndim)]

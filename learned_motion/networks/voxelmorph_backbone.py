@@ -1,14 +1,12 @@
 """The voxelmorph package's network, as Öktem, Pouchol and Verdier (2019) used it."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from voxelmorph.nn.models import VxmPairwise
 
-from learned_motion.networks._winograd_unet import suits, winograd_unet
 from learned_motion.networks.one_pass import OnePassNetwork
 
 _FIRST_LOG_VARIANCE = -10.0
@@ -54,23 +52,11 @@ class VoxelmorphNetwork(OnePassNetwork):
         heads.bias = nn.Parameter(torch.tensor([0.0] * ndim + [_FIRST_LOG_VARIANCE] * ndim))
         self.pairwise.model.out_layer = nn.Identity()
         self.pairwise.flow_layer = heads
-        self._by_winograd = False
 
     def distribution(self, moving: Tensor, fixed: Tensor) -> tuple[Tensor, Tensor]:
         """Return the velocity, and the logarithm of each component's variance."""
         mean, log_variance = self.outputs(moving, fixed).chunk(2, 1)
         return mean, log_variance
 
-    @contextmanager
-    def _first_derivatives_only(self) -> Iterator[None]:
-        """Allow a faster way to the same outputs, which has no higher derivatives."""
-        self._by_winograd = True
-        try:
-            yield
-        finally:
-            self._by_winograd = False
-
     def _unet(self, pair: Tensor) -> Tensor:
-        if self._by_winograd and suits(pair):
-            return winograd_unet(self.pairwise, pair, _SLOPE)
         return self.pairwise(pair[:, :1], pair[:, 1:], return_field_type="velocity")

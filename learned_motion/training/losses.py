@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from data_synth.series import Series
-from learned_motion.deform._rough_exponential import rough_exponential
 from learned_motion.deform.fields import compose, exponential, warp
 from learned_motion.deform.smoothing import resize, resize_field
 from learned_motion.networks.one_pass import unit_scaled
@@ -140,6 +139,6 @@ def _probabilistic(
         # A network that gives no variance gets the one that the prior prefers.
         log_variance = torch.full_like(mean, -math.log(2 * mean.shape[1] * settings.dalca_lambda))
     drawn = mean + torch.randn_like(mean) * (log_variance.float() / 2).exp()
-    misfit = (warp(images[0], rough_exponential(drawn)) - images[1]).square().mean()
+    misfit = (warp(images[0], exponential(drawn)) - images[1]).square().mean()
     prior = divergence_from_prior(mean, log_variance.float(), settings.dalca_lambda)
     return misfit / settings.dalca_sigma**2 + prior

@@ -2,7 +2,6 @@
 
 import math
 import time
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -26,10 +25,6 @@ def learning_rate(settings: OptimizerSettings, progress: float) -> float:
     late = min((progress - settings.warmup) / (1 - settings.warmup), 1.0)
     factors = {"cosine": (1 + math.cos(math.pi * late)) / 2, "linear": 1 - late, "constant": 1.0}
     return settings.lr * factors[settings.schedule]
-
-
-def _shortcuts(network: nn.Module) -> AbstractContextManager[None]:
-    return getattr(network, "_first_derivatives_only", nullcontext)()
 
 
 class RegistrationModule(LightningModule):
@@ -80,7 +75,7 @@ class RegistrationModule(LightningModule):
         torch.manual_seed(int(seeds.generate_state(1)[0]))
 
     def training_step(self, batch: Batch | Series, batch_idx: int) -> dict[str, Tensor]:
-        with thin_convolutions_in_full(), _shortcuts(self.network):
+        with thin_convolutions_in_full():
             terms = loss_terms(self.network, batch, self.settings.loss)
         loss = torch.stack(list(terms.values())).sum()
         return {"loss": loss, **{name: term.detach() for name, term in terms.items()}}

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from learned_motion.networks.weights import save_weights
 from learned_motion.training.dashboards import Dashboard, Picture
-from learned_motion.training.module import RegistrationModule, _shortcuts
+from learned_motion.training.module import RegistrationModule
 from learned_motion.training.panels import registration_panel
 from learned_motion.training.plan import BEST, LAST, Plan
 from learned_motion.training.run_logging import new_run_id
@@ -102,8 +102,7 @@ class Recorder:
 
     def _validate(self) -> dict[str, float]:
         network = self._module.network
-        with _shortcuts(network):
-            metrics, panel = self._validator(network.eval())
+        metrics, panel = self._validator(network.eval())
         network.train()
         asked = self._settings.log_images
         if self._settings.data.source == "generator" if asked is None else asked:

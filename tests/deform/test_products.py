@@ -22,7 +22,6 @@ def test_matrices_along_axes_give_the_sum_over_all_elements(sizes, reach):
     values = torch.randn(2, *(old for _, old in sizes))
     wanted = torch.einsum("bzyx,iz,jy,kx->bijk", *(each.double() for each in (values, *matrices)))
     torch.testing.assert_close(along_axes(values, matrices), wanted.float())
-    np.testing.assert_allclose(along_axes(values.numpy(), matrices), wanted, atol=1e-5)
     turned = [matrix.T for matrix in matrices]
     torch.testing.assert_close(along_axes(values, turned, transposed=True), wanted.float())
 

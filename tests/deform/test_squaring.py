@@ -2,7 +2,6 @@ import pytest
 import torch
 from torch.nn import functional
 
-from learned_motion.deform._rough_exponential import rough_exponential
 from learned_motion.deform.fields import exponential
 
 
@@ -24,15 +23,3 @@ def test_the_exponential_of_a_small_field_is_torchs_own_interpolation_squared(sh
     expected = squared_by_torch(velocity.double() / 16, 4).float()
     torch.testing.assert_close(exponential(velocity, 4), expected, atol=1e-4, rtol=0)
     assert torch.equal(velocity, before)
-
-
-@pytest.mark.parametrize("shape", [(5, 8, 11), (1, 6, 7), (2, 1, 3), (4, 3, 1), (6, 7)])
-def test_the_exponential_for_training_has_torchs_own_gradient(shape):
-    torch.manual_seed(0)
-    velocity, weights = torch.randn(2, 1, len(shape), *shape)
-    velocity.requires_grad_()
-    found, expected = (
-        (field, *torch.autograd.grad(field, velocity, weights))
-        for field in (rough_exponential(velocity), squared_by_torch(velocity.double() / 64, 6))
-    )
-    torch.testing.assert_close(found, expected, atol=1e-4, rtol=0, check_dtype=False)

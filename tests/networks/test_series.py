@@ -6,13 +6,11 @@ from scipy import fft
 from learned_motion.core.errors import InputError
 from learned_motion.deform.fields import exponential
 from learned_motion.deform.smoothing import gaussian_blur
-from learned_motion.networks import series as series_module
 from learned_motion.networks import series_evidence, series_posterior
 from learned_motion.networks.architectures import make_network
 from learned_motion.networks.logarithm import logarithm
 from learned_motion.networks.series import SeriesNetwork
 from learned_motion.networks.series_posterior import Belief, Misfit, most_probable
-from learned_motion.networks.unet import convolution
 
 SHAPES = [(40, 36), (14, 20, 18)]
 
@@ -60,35 +58,11 @@ def test_what_was_not_measured_has_no_say():
 def test_the_compiled_evidence_is_that_of_other_devices(shape, cells):
     band, gains = torch.rand(2, 3, 2, *shape), torch.rand(2, 3, *[1] * len(shape))
     arguments = [2 * size for size in shape], cells
-    compiled = series_evidence._pooled(band.numpy(), gains.numpy(), *arguments)
-    plain = series_evidence._pooled_by_torch(band, gains, *arguments)
-    torch.testing.assert_close(torch.from_numpy(compiled), plain)
+    compiled = series_evidence._pooled_by_kernel(band, gains, *arguments)
+    plain = series_evidence._pooled(band, gains, *arguments)
+    torch.testing.assert_close(compiled, plain)
     blurred = series_evidence._reduce(band, shape, 1.3)
     torch.testing.assert_close(blurred, gaussian_blur(band, [1.3] * len(shape)), atol=3e-4, rtol=0)
-
-
-@pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("gates", [2, 4])
-def test_arrays_give_what_tensors_give_in_training_and_on_other_devices(shape, gates, monkeypatch):
-    series = torch.stack([blobs(shape, shift) for shift in range(gates)]).expand(2, -1, *shape)
-    series, network = series + 0.1 * torch.rand(series.shape), varied(len(shape))
-    with torch.no_grad():
-        wanted = network.series(series)
-    taught = network.series(series)
-    for module in (series_module, series_evidence):
-        monkeypatch.setattr(module, "light", torch.Tensor.detach)
-    for found in (taught, network.series(series)):
-        torch.testing.assert_close(found.fields, wanted.fields, atol=1e-3, rtol=0)
-        torch.testing.assert_close(found.spread, wanted.spread, atol=1e-3, rtol=0)
-
-
-@pytest.mark.parametrize("shape", [(1, 1), (5, 8), (23, 18), (1, 1, 2), (4, 7, 6)])
-@pytest.mark.parametrize(("size", "stride"), [(1, 1), (3, 1), (3, 2)])
-def test_the_convolution_of_an_array_is_torchs(shape, size, stride):
-    layer, images = convolution(len(shape), 5, 7, size, stride), torch.randn(2, 5, *shape)
-    plain = torch.conv2d if len(shape) == 2 else torch.conv3d
-    wanted = plain(images, layer.weight, layer.bias, stride, size // 2)
-    torch.testing.assert_close(torch.from_numpy(layer(images.numpy())), wanted)
 
 
 def test_a_pass_takes_no_half_steps():
