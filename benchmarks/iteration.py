@@ -15,8 +15,8 @@ from benchmarks._tables import best_time, print_table
 from benchmarks.clinical import GATES, clinical_study
 from learned_motion.io.study.file import load_study
 from learned_motion.solvers.em.model import JointModel
-from learned_motion.solvers.em.osem import em_pass
-from learned_motion.solvers.em.preparation import given_fields, load_data
+from learned_motion.solvers.em.plan import em_pass
+from learned_motion.solvers.em.preparation import given_motion, load_data
 from learned_motion.solvers.em.settings import MmlemSettings
 from learned_motion.solvers.em.subsets import Group, schedule
 
@@ -37,7 +37,7 @@ def main() -> None:
     study, settings = replace(study, gates=study.gates[: arguments.gates]), MmlemSettings()
     data = load_data(study, settings)
     each_gate = [JointModel(data.alone(gate)) for gate in data.gates]
-    with_motion = [JointModel(data, given_fields(study, settings))]
+    with_motion = [JointModel(data, given_motion(study, settings))]
     rows = []
     for subsets in (1, data.subsets):
         (groups,) = schedule(subsets, data.subsets)

@@ -8,29 +8,11 @@ from torch import Tensor
 
 import learned_motion as lm
 from benchmarks._tables import print_table
-from learned_motion.solvers.em.model import JointModel
-from learned_motion.solvers.em.osem import em_pass
-from learned_motion.solvers.em.preparation import load_data
-from learned_motion.solvers.em.settings import MmlemSettings
-
-# The search for the best iteration ends once so many have brought no better image.
-_PATIENCE = 10
+from learned_motion.experiments.comparison import best_psnr
 
 
 def psnr(image: Tensor, truth: Tensor) -> float:
     return float(10 * torch.log10(truth.max() ** 2 / (image - truth).square().mean()))
-
-
-def best_plain(study: lm.Study, fields: Tensor, truth: Tensor) -> tuple[float, int]:
-    """Return the best PSNR that M-ML-EM without subsets reaches, and its iteration."""
-    data = load_data(study, MmlemSettings(subsets=1))
-    data.move_mu_maps(fields)
-    model = JointModel(data, fields)
-    template, best, iteration = model.uniform(), (-torch.inf, 0), 0
-    while iteration < best[1] + _PATIENCE:
-        template, iteration = em_pass(model, template, [(0,)])[0], iteration + 1
-        best = max(best, (psnr(model.crop(template), truth), iteration))
-    return best
 
 
 def main() -> None:
@@ -54,9 +36,9 @@ def main() -> None:
             result = lm.reconstruct(
                 study, "unrolled", options.motion, scheme=options.scheme, uncorrected=False
             )
-            plain, iteration = best_plain(study, result.motion.in_voxels(), scan.truth[0])
+            best = best_psnr(study, result.motion, scan.truth[0])
             ours = psnr(result.image, scan.truth[0])
-            figures.append((iteration, plain, ours, ours - plain))
+            figures.append((best.iterations, best.psnr, ours, ours - best.psnr))
         table = torch.tensor(figures)
         means = [f"{value:.{1 if k else 0}f}" for k, value in enumerate(table.mean(0))]
         rows.append([f"{share:g} x", *means, f"{table[:, 3].min():.1f}"])

@@ -31,6 +31,7 @@ from learned_motion.io.results.record import Provenance
 from learned_motion.io.study.any_study import load_study
 from learned_motion.motion.estimators.base import MotionEstimator
 from learned_motion.motion.estimators.registering import make_estimator
+from learned_motion.solvers.budget import Budget
 from learned_motion.solvers.em.memory import release_memory
 from learned_motion.solvers.methods import METHODS
 from learned_motion.solvers.ranks import Ranks, joined_ranks
@@ -100,7 +101,7 @@ def reconstruct(
         else None
     )
     state = None if state_folder is None else Path(state_folder)
-    context = Context(moving, estimator, state, resume, prior, name)
+    context = Context(moving, estimator, state, resume, prior, name, budget=Budget.of_run(True))
 
     with joined_ranks() if distributed else nullcontext(Ranks.current()) as ranks:
         mapped: Sequence[int] = ()
@@ -149,7 +150,7 @@ def _config(
     study: Study, method: str, settings: SolverSettings, context: Context
 ) -> dict[str, Any]:
     """Return the keys that repeat the run. A part of the user's own is recorded as `custom`."""
-    motion = dict(context.motion) | ({"kind": "custom"} if context.estimator_name else {})
+    motion = dict(context.motion) | ({"kind": "custom"} if context.own_motion else {})
     config = {"method": method, "motion": motion, **dict(settings)}
     if study.sources and study.sources[0].suffix.lower() in (".yaml", ".yml"):
         return {"study": study.sources[0].absolute(), **config}

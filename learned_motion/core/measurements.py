@@ -21,9 +21,11 @@ class Likelihood(ABC):
 
     Attributes:
         counts: the sum of the counts.
+        is_even_share: whether all subsets of the gate have one and the same sensitivity.
     """
 
     counts: float
+    is_even_share = False
 
     @property
     def count_size(self) -> float:
@@ -33,11 +35,7 @@ class Likelihood(ABC):
     @property
     @abstractmethod
     def sensitivity(self) -> Tensor:
-        """The counts expected from a unit in each voxel. Callers never change it.
-
-        Subsets with equal sensitivities should return one and the same tensor, which is then
-        moved and stored only once.
-        """
+        """The counts expected from a unit in each voxel. Callers never change it."""
 
     @abstractmethod
     def backproject_ratio(self, image: Tensor, complete: bool = True) -> tuple[Tensor, float]:
@@ -65,6 +63,10 @@ class Likelihood(ABC):
         A gate's subsets are asked in turn with the same tensor, so they may share the work. It
         is best left until a result is needed.
         """
+
+    def on_demand(self, mu_map: Callable[[], Tensor | None]) -> Self:
+        """Do the same, but keep no image: ask for the map and find the sensitivity each time."""
+        return self.with_mu_map(mu_map())
 
 
 class Measurements(ABC):

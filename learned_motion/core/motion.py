@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch.nn import functional
 from learned_motion.core._conversion import as_image
 from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
+from learned_motion.core.on_demand import Deferred, OnDemand
 from learned_motion.core.settings import Action as Action
 
 
@@ -123,12 +125,25 @@ class Motion(MotionModel):
     """
 
     grid: Grid
-    displacement: Tensor
+    displacement: OnDemand = OnDemand()
     action: Action = "intensity"
 
     def __post_init__(self) -> None:
-        if not isinstance(self.displacement, Tensor):
+        if not isinstance(self.by_gate, Tensor | Deferred):
             object.__setattr__(self, "displacement", as_image(self.displacement, "displacement"))
+
+    @property
+    def by_gate(self) -> Tensor | Deferred:
+        """The displacement, to be read one gate at a time and so never held whole."""
+        series: Tensor | Deferred = vars(self)["displacement"]
+        return series
+
+    @classmethod
+    def of(
+        cls, model: MotionModel, grid: Grid, states: Sequence[State], action: Action = "intensity"
+    ) -> "Motion":
+        """Return a model's samples in each gate's state. They are taken when they are read."""
+        return cls(grid, Deferred(len(states), partial(_sample, model, grid, states)), action)
 
     @classmethod
     def from_voxels(cls, grid: Grid, field: Tensor, action: Action = "intensity") -> "Motion":
@@ -143,7 +158,7 @@ class Motion(MotionModel):
         return cls(grid, torch.zeros(()).expand(gates, grid.ndim, *grid.shape), action)
 
     def to_reference(self, points: Tensor, state: State) -> Tensor:
-        return displaced(points, self.grid, self.displacement[self._gate(state)])
+        return displaced(points, self.grid, self.by_gate[self._gate(state)])
 
     def field_on(self, grid: Grid, state: State) -> Tensor:
         if grid == self.grid:
@@ -151,14 +166,20 @@ class Motion(MotionModel):
         return super().field_on(grid, state)
 
     def _gate(self, state: State) -> int:
-        if state.gate is None or not 0 <= state.gate < len(self.displacement):
-            last = len(self.displacement) - 1
+        if state.gate is None or not 0 <= state.gate < len(self.by_gate):
+            last = len(self.by_gate) - 1
             raise InputError(f"This motion has the gates 0 to {last}, not gate={state.gate}.")
         return state.gate
 
     def in_voxels(self, gate: int | slice = slice(None)) -> Tensor:
         """Return the displacement of one gate, or of all, in voxels."""
-        return self.displacement[gate] / voxel_sizes(self.grid, self.displacement)
+        mm = self.displacement[gate] if isinstance(gate, slice) else self.by_gate[gate]
+        return mm / voxel_sizes(self.grid, mm)
+
+
+def _sample(model: MotionModel, grid: Grid, states: Sequence[State], gate: int) -> Tensor:
+    field = model.field_on(grid, states[gate]).cpu()
+    return field * voxel_sizes(grid, field)
 
 
 @dataclass(frozen=True)

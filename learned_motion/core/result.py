@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor
 
 from learned_motion.core.breathing import Breathing
 from learned_motion.core.grid import Grid
-from learned_motion.core.motion import GateCheck, Motion
+from learned_motion.core.motion import GateCheck, Motion, MotionModel
+from learned_motion.core.on_demand import OnDemand
 from learned_motion.core.study import ARBITRARY
 
 
@@ -32,12 +33,13 @@ class Result:
         mu_map: in 1/cm on `grid`, as aligned to `image`, where the study asked for that.
         given_mu_map: the same map before it was aligned.
         on_ct: `image` at the CT's depth of breath, so that the two overlay; None without a CT.
+        motion_model: the motion that was found or given, in any state; by default `motion`.
     """
 
     grid: Grid
     method: str
     image: Tensor
-    gates: Tensor
+    gates: OnDemand = OnDemand()
     reference: int = 0
     motion: Motion | None = None
     checks: tuple[GateCheck, ...] = ()
@@ -52,3 +54,12 @@ class Result:
     mu_map: Tensor | None = None
     given_mu_map: Tensor | None = None
     on_ct: Tensor | None = None
+    motion_model: MotionModel | None = None
+
+    def __post_init__(self) -> None:
+        if self.motion_model is None:
+            object.__setattr__(self, "motion_model", self.motion)
+
+    def updated(self, **changes: Any) -> Self:
+        """Return a changed copy, as `replace` does, but leave unmade what nobody has read yet."""
+        return type(self)(**vars(self) | changes)

@@ -12,13 +12,12 @@ import numpy as np
 from torch import Tensor
 
 from learned_motion.core.motion import Motion
-from learned_motion.core.progress import track
 from learned_motion.core.study import Study
 from learned_motion.experiments.metrics import psnr
 from learned_motion.experiments.simulation import Simulation
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.model import JointModel
-from learned_motion.solvers.em.osem import em_pass
+from learned_motion.solvers.em.plan import Plan
 from learned_motion.solvers.settings import SolverSettings
 
 _MOST_ITERATIONS = 300
@@ -67,13 +66,12 @@ def compare(simulation: Simulation, motion: Motion) -> tuple[dict[str, Best], fl
 def best_psnr(study: Study, motion: Motion | None, truth: Tensor) -> Best:
     """Run plain M-ML-EM with the motion, or with none, against the reference gate's truth."""
     settings = SolverSettings(action=motion.action if motion else "intensity")
-    fields = motion.in_voxels() if motion else None
     data = GatedData.load(study, settings, subsets=1)
-    data.move_mu_maps(fields)
-    model = JointModel(data, fields)
-    template, best = model.uniform(), Best(-math.inf, 0)
-    for iteration in track(range(1, _MOST_ITERATIONS + 1), "Finding the best iteration"):
-        template, _ = em_pass(model, template, [(0,)])
+    data.move_mu_maps(motion)
+    model = JointModel(data, motion)
+    passes = Plan(_MOST_ITERATIONS, 1).iterate(model, label="Finding the best iteration")
+    best = Best(-math.inf, 0)
+    for iteration, (template, _) in enumerate(passes, 1):
         value = psnr(model.crop(template), truth)
         if value > best.psnr:
             best = Best(value, iteration)

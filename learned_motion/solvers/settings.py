@@ -12,8 +12,10 @@ from pydantic import Field, field_validator
 from learned_motion.core.errors import InputError
 from learned_motion.core.settings import Action, Settings
 from learned_motion.motion.settings import MotionSettings
+from learned_motion.solvers.budget import Budget
 
 if TYPE_CHECKING:  # The command's help reads the settings, and starts without torch.
+    from learned_motion.core.motion import MotionModel
     from learned_motion.core.result import Result
     from learned_motion.core.study import Study
     from learned_motion.motion.estimators.aligner import Aligner
@@ -80,9 +82,10 @@ class SolverSettings(Settings):
 class Context:
     """Where the motion comes from, and where a long run keeps its state.
 
-    `estimator` is None for `motion=given` and `motion=none`. Without a `state_folder` nothing is
-    saved; with `resume`, a state found there is continued. `prior` is the object that
-    `prior=custom` stands for, and `estimator_name` the class of a user's own estimator.
+    `estimator` is None for `motion=given` and `motion=none`. `model` is the user's own, which is
+    given in place of the study's fields. `own_motion` names the class of that, or of a user's own
+    estimator, and `prior` is the object that `prior=custom` stands for. Without a `state_folder`
+    nothing is saved; with `resume`, a state found there is continued.
     """
 
     motion: MotionSettings
@@ -90,7 +93,9 @@ class Context:
     state_folder: Path | None = None
     resume: bool = False
     prior: Prior | None = None
-    estimator_name: str | None = None
+    own_motion: str | None = None
+    model: MotionModel | None = None
+    budget: Budget = Budget()
 
 
 @dataclass(frozen=True)

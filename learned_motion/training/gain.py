@@ -11,6 +11,7 @@ from data_synth.ellipsoids import random_image
 from data_synth.fields import deform, integrate, random_velocity
 from learned_motion.acquisitions.parallel.geometry import ParallelGeometry
 from learned_motion.core.grid import Grid
+from learned_motion.core.motion import Motion
 from learned_motion.core.study import Gate, Study
 from learned_motion.deform.fields import exponential
 from learned_motion.operators.projector import make_projector
@@ -65,7 +66,7 @@ class SmallStudy:
         if not fields.isfinite().all():
             return math.nan
         fields = torch.cat([torch.zeros_like(fields[:1]), fields])
-        return self._best_psnr(JointModel(self._data, fields))
+        return self._best_psnr(JointModel(self._data, Motion.from_voxels(self._grid, fields)))
 
     def _scan(self, images: Tensor, rng: np.random.Generator) -> GatedData:
         counts = rng.poisson(self._projector(images).clamp(min=0).numpy())
@@ -75,7 +76,7 @@ class SmallStudy:
     def _best_psnr(self, model: JointModel) -> float:
         """Run M-ML-EM until its error against the truth starts to grow."""
         least = math.inf
-        for template, _ in Plan("none", _MOST_ITERATIONS, 1).iterate(model, model.uniform()):
+        for template, _ in Plan(_MOST_ITERATIONS, 1).iterate(model):
             error = float((model.crop(template) - self._truth).square().mean())
             if not error < least:
                 break

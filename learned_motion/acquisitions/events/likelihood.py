@@ -1,6 +1,7 @@
 """The Poisson likelihood of a list of events."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -21,10 +22,15 @@ from learned_motion.core.grid import Grid
 from learned_motion.core.units import CM_PER_MM
 from learned_motion.operators.blur import GaussianBlur
 
+MuMap = Tensor | Callable[[], Tensor | None] | None
+
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """How a gate's events see an image through one mu-map. Subsets and halves share it."""
+    """How a gate's events see an image through one mu-map. Subsets and halves share it.
+
+    Where `mu_map` is a function that makes the map, no image is kept.
+    """
 
     scanner: CrystalScanner
     events: Events
@@ -33,11 +39,11 @@ class Response:
     duration: float
     resolution_mm: float
     device: str
-    mu_map: Tensor | None = None
+    mu_map: MuMap = None
     _by_mu_map: WeakValueDictionary[int, "Response"] = field(default_factory=WeakValueDictionary)
     _by_share: dict[float, Tensor] = field(default_factory=dict, init=False)
 
-    def with_mu_map(self, mu_map: Tensor | None) -> "Response":
+    def with_mu_map(self, mu_map: MuMap) -> "Response":
         # A response keeps its map alive, so no other tensor can have the same id meanwhile.
         if (other := self._by_mu_map.get(id(mu_map))) is None:
             other = self._by_mu_map[id(mu_map)] = replace(self, mu_map=mu_map)
@@ -56,8 +62,8 @@ class Response:
         """`duration * efficiency * attenuation` of each event."""
         factors = self.scanner.efficiency(self.events.first, self.events.second)
         factors *= self.duration
-        if self.mu_map is not None and (self.mu_map > 0).any():
-            values, box = _cropped(_array(self.mu_map).clip(0), self.grid)
+        if (mu_map := self._map()) is not None and (mu_map > 0).any():
+            values, box = _cropped(_array(mu_map).clip(0), self.grid)
             tracer = Tracer(self.scanner.positions, box)
             exponents, _ = tracer.trace(PROJECT, Lines(self.events), values * -CM_PER_MM)
             factors *= np.exp(exponents, out=exponents)
@@ -65,16 +71,22 @@ class Response:
 
     def sensitivity(self, share: float) -> Tensor:
         if not self._by_share:
-            whole = sensitivity(self.scanner, self.grid, self.mu_map).to(self.device)
-            self._by_share[share] = self.blur.adjoint(whole) * (self.duration * share)
+            whole = sensitivity(self.scanner, self.grid, self._map()).to(self.device)
+            image = self.blur.adjoint(whole) * (self.duration * share)
+            return image if callable(self.mu_map) else self._by_share.setdefault(share, image)
         if share not in self._by_share:
             known, image = next(iter(self._by_share.items()))
             self._by_share[share] = image * (share / known)
         return self._by_share[share]
 
+    def _map(self) -> Tensor | None:
+        return self.mu_map() if callable(self.mu_map) else self.mu_map
+
 
 class EventLikelihood(ListedCounts):
     """The events at `index`, which are a random `share` of a gate's."""
+
+    is_even_share = True
 
     def __init__(
         self, response: Response, index: NDArray[np.uint32], share: float, total_background: float
@@ -108,9 +120,11 @@ class EventLikelihood(ListedCounts):
         )
         return first, second
 
-    def with_mu_map(self, mu_map: Tensor | None) -> Self:
+    def with_mu_map(self, mu_map: MuMap) -> Self:
         response = self._response.with_mu_map(mu_map)
         return type(self)(response, self._index, self._share, self._total_background)
+
+    on_demand = with_mu_map
 
     def _trace(self, mode: int, image: Tensor) -> tuple[Tensor, Tensor]:
         response = self._response

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -30,41 +31,54 @@ class _Response:
     """All that depends on the mu-map, computed when first needed and shared by split halves."""
 
     def __init__(
-        self, gate: Gate, grid: Grid, bins: CountedBins, blur: GaussianBlur, mu_map: Tensor | None
+        self,
+        gate: Gate,
+        grid: Grid,
+        bins: CountedBins,
+        blur: GaussianBlur,
+        mu_map: Callable[[], Tensor | None],
+        keeps: bool = True,
     ) -> None:
-        self.gate, self.grid, self._bins, self._blur, self._mu_map = gate, grid, bins, blur, mu_map
+        self.gate, self.grid, self._bins, self._blur = gate, grid, bins, blur
+        self._mu_map, self._keeps = mu_map, keeps
         self._factors: Tensor | None = None
+        self._kept: tuple[Tensor, Tensor | None] | None = None
 
     def factors(self) -> Tensor:
         """Return `duration * multiplicative * attenuation` of the listed bins."""
         if self._factors is None:
-            self._sweep(None)
+            self._sweep(self._mu_map(), None)
         assert self._factors is not None
         return self._factors
 
-    @cached_property
     def sensitivity(self) -> Tensor:
-        if self._mu_map is not None:
-            return self._blur.adjoint(self._summed())
-        gate, bins = self.gate, self._bins
-        scanner = id(gate.geometry), id(gate.multiplicative), bins.views.tobytes()
-        key = *scanner, self.grid, bins.device
-        if (shared := _unattenuated.get(key)) is None:
-            unit = _Response(replace(gate, duration=1.0), self.grid, bins, self._blur, None)
-            shared = _unattenuated[key] = unit._summed()
-        self._shared = shared  # It lives as long as a gate that uses it, and so do those ids.
-        return self._blur.adjoint(shared * gate.duration)
+        if self._kept is not None:
+            return self._kept[0]
+        gate, bins, shared = self.gate, self._bins, None
+        if (mu_map := self._mu_map()) is not None:
+            summed = self._summed(mu_map)
+        else:
+            scanner = id(gate.geometry), id(gate.multiplicative), bins.views.tobytes()
+            key = *scanner, self.grid, bins.device
+            if (shared := _unattenuated.get(key)) is None:
+                unit = replace(gate, duration=1.0), self.grid, bins, self._blur, self._mu_map
+                shared = _unattenuated[key] = _Response(*unit)._summed(None)
+            summed = shared * gate.duration
+        sensitivity = self._blur.adjoint(summed)
+        if self._keeps:  # What is shared lives as long as a gate that keeps it, as do those ids.
+            self._kept = sensitivity, shared
+        return sensitivity
 
-    def _summed(self) -> Tensor:
+    def _summed(self, mu_map: Tensor | None) -> Tensor:
         summed = torch.zeros(self.grid.shape, device=self._bins.device)
-        self._sweep(summed)
+        self._sweep(mu_map, summed)
         return summed
 
-    def _sweep(self, sensitivity: Tensor | None) -> None:
+    def _sweep(self, mu_map: Tensor | None, sensitivity: Tensor | None) -> None:
         """Find the listed bins' factors, and add all bins' back projection to `sensitivity`."""
         listed, device = [], self._bins.device
         for views, index in self._bins.blocks():
-            factors = GateModel(self.gate, self.grid, self._mu_map, views, device=device).factors
+            factors = GateModel(self.gate, self.grid, mu_map, views, device=device).factors
             if self._factors is None:
                 listed.append(factors.take(index))
             if sensitivity is not None:
@@ -89,15 +103,15 @@ class PoissonGate(ListedCounts):
         views = np.arange(gate.sinogram.shape[-2]) if views is None else np.asarray(views)
         self._bins = CountedBins(gate, grid, views, device)
         self._blur = GaussianBlur(grid, resolution_mm)
-        self._response = _Response(gate, grid, self._bins, self._blur, mu_map)
+        self._response = _Response(gate, grid, self._bins, self._blur, lambda: mu_map)
         self._values = self._bins.counts
         self._share = 1.0
         self.counts = total(self._values)
 
     @property
     def sensitivity(self) -> Tensor:
-        """The counts expected from a unit in each voxel. It is computed once and kept."""
-        return self._scaled(self._response.sensitivity)
+        whole = self._response.sensitivity()
+        return whole if self._share == 1 else self._share * whole
 
     @property
     def constant(self) -> float:
@@ -125,10 +139,15 @@ class PoissonGate(ListedCounts):
         return self._half(torch.from_numpy(kept)), self._half(torch.from_numpy(values - kept))
 
     def with_mu_map(self, mu_map: Tensor | None) -> Self:
-        """Return the same counts seen through another mu-map."""
+        return self._through(lambda: mu_map, keeps=True)
+
+    def on_demand(self, mu_map: Callable[[], Tensor | None]) -> Self:
+        return self._through(mu_map, keeps=False)
+
+    def _through(self, mu_map: Callable[[], Tensor | None], keeps: bool) -> Self:
         other = copy.copy(self)
         gate, grid = self._response.gate, self._response.grid
-        other._response = _Response(gate, grid, self._bins, self._blur, mu_map)
+        other._response = _Response(gate, grid, self._bins, self._blur, mu_map, keeps)
         return other
 
     @cached_property
@@ -146,6 +165,3 @@ class PoissonGate(ListedCounts):
         half._values, half._share = values.to(self._values.device), self._share / 2
         half.counts = total(values)
         return half
-
-    def _scaled(self, sensitivity: Tensor) -> Tensor:
-        return sensitivity if self._share == 1 else self._share * sensitivity

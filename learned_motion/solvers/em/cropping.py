@@ -6,6 +6,7 @@ image, and the penalised maximum stays as it is, since it is empty there.
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,8 +14,8 @@ from torch.nn import functional
 
 from learned_motion.acquisitions.sinograms.measurements import measurements_of
 from learned_motion.core.grid import Grid
-from learned_motion.core.motion import Motion, voxel_sizes
-from learned_motion.core.result import Result
+from learned_motion.core.motion import Motion, MotionModel
+from learned_motion.core.on_demand import Deferred
 from learned_motion.core.study import Study
 from learned_motion.deform.resampling import resample
 from learned_motion.operators.attenuation import gate_mu_map
@@ -82,27 +83,16 @@ class Box:
         gates = tuple(replace(gate, mu_map=cut(gate.mu_map), motion=None) for gate in study.gates)
         return replace(study, gates=gates, grid=self.grid, mu_map=cut(study.mu_map), template=None)
 
-    def restored(self, result: Result, given: Tensor | None) -> Result:
-        """Put a result on the whole grid. Fields go on as at the box's edge, or as `given`."""
-        assert result.motion is not None
-        fields = result.motion.displacement
-        if given is None:
-            fields = self.pad(fields, "replicate")
-        else:
-            scale = voxel_sizes(self.whole, fields)
-            rejected = [check.gate for check in result.checks if check.verdict == "rejected"]
-            fields = given.cpu() * scale
-            fields[rejected] = 0
-        return replace(
-            result,
-            grid=self.whole,
-            image=self.pad(result.image),
-            gates=self.pad(result.gates),
-            motion=Motion(self.whole, fields, result.motion.action),
-            uncorrected={name: self.pad(values) for name, values in result.uncorrected.items()},
-            details=result.details
-            | {"box": [[s.start, s.stop] for s in (self.rows, self.columns)]},
-        )
+    def widened(self, motion: Motion) -> Motion:
+        """Return fields on the whole grid, which go on as at the box's edge."""
+        fields = Deferred(len(motion.by_gate), partial(self._widened, motion))
+        return Motion(self.whole, fields, motion.action)
+
+    def _widened(self, motion: Motion, gate: int) -> Tensor:
+        return self.pad(motion.by_gate[gate], "replicate")
+
+    def details(self) -> dict[str, list[list[int]]]:
+        return {"box": [[span.start, span.stop] for span in (self.rows, self.columns)]}
 
 
 def patient_box(study: Study, settings: SolverSettings) -> Box | None:
@@ -136,7 +126,9 @@ def patient_box(study: Study, settings: SolverSettings) -> Box | None:
     return None
 
 
-def smoothing_as_uncropped(box: Box, study: Study, data: GatedData, fields: Tensor) -> float:
+def smoothing_as_uncropped(
+    box: Box, study: Study, data: GatedData, motion: MotionModel | None
+) -> float:
     """Return the factor that gives the box the prior which the whole `study` would choose.
 
     The noise is measured at a rough image. With a background, that image is rougher on the whole
@@ -150,7 +142,9 @@ def smoothing_as_uncropped(box: Box, study: Study, data: GatedData, fields: Tens
 
     def ratio() -> float:
         gate, cropped = study.gates[index], data.alone(index)
-        mu_map = gate_mu_map(study, index, box.pad(fields[index].cpu(), "replicate"))
+        field = data.field(motion, index)
+        field = None if field is None else box.pad(field.cpu(), "replicate")
+        mu_map = gate_mu_map(study, index, field)
         parts = measurements_of(gate).subsets(
             gate, study.grid, data.subsets, mu_map, settings.resolution_mm, settings.device
         )

@@ -1,7 +1,9 @@
 """The gates' counts, by subsets, as the EM family uses them."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,9 +12,11 @@ from torch import Tensor
 from learned_motion.acquisitions.sinograms.measurements import measurements_of
 from learned_motion.core.errors import InputError
 from learned_motion.core.measurements import Likelihood
+from learned_motion.core.motion import MotionModel, State
 from learned_motion.core.progress import track
 from learned_motion.core.study import Study
 from learned_motion.operators.attenuation import gate_mu_map
+from learned_motion.solvers.budget import Budget
 from learned_motion.solvers.ranks import Ranks
 from learned_motion.solvers.settings import SolverSettings
 
@@ -24,6 +28,7 @@ class GatedData:
     Attributes:
         counts: each gate's total by its index in the study, on every rank.
         parts: the subsets of the gates that this rank owns.
+        states: in which the patient was in each of the study's gates.
         whole_size: the voxels of the user's grid, where the study's is cropped.
     """
 
@@ -33,11 +38,20 @@ class GatedData:
     subsets: int
     counts: dict[int, float]
     parts: dict[int, list[Likelihood]]
+    states: Sequence[State] = ()
+    budget: Budget = Budget()
     whole_size: int | None = None
-    _mu_fields: dict[int, Tensor] = field(default_factory=dict)
+    _moved: set[int] = dataclasses.field(default_factory=set)
 
     @classmethod
-    def load(cls, study: Study, settings: SolverSettings, subsets: int) -> "GatedData":
+    def load(
+        cls,
+        study: Study,
+        settings: SolverSettings,
+        subsets: int,
+        budget: Budget = Budget(),
+        states: Sequence[State] = (),
+    ) -> "GatedData":
         """Read this rank's gates. Those without a single count are left out."""
         ranks = Ranks.current()
         parts = {}
@@ -46,13 +60,19 @@ class GatedData:
             parts[index] = measurements_of(gate).subsets(
                 gate, study.grid, subsets, mu_map, settings.resolution_mm, settings.device
             )
+            if not budget.holds(index):
+                parts[index] = _seen_through(
+                    parts[index], partial(gate_mu_map, study, index), False
+                )
         counts = {
             index: ranks.sum_number(sum(part.counts for part in parts.get(index, ())))
             for index in range(len(study.gates))
         }
         if not any(counts.values()):
             raise InputError("No gate holds any counts. Check the files under the study's 'data'.")
-        everything = cls(study, settings, ranks, subsets, counts, parts)
+        everything = cls(
+            study, settings, ranks, subsets, counts, parts, states or gate_states(study), budget
+        )
         return everything.only(index for index, total in counts.items() if total > 0)
 
     @property
@@ -69,6 +89,22 @@ class GatedData:
         """The index of the gate with the most counts."""
         return max(self.counts, key=self.counts.__getitem__)
 
+    @property
+    def large(self) -> bool:
+        """Whether passes over the data are dear enough to settle for fewer of them."""
+        return self.budget.is_large(len(self.counts), self.whole_size or self.study.grid.size)
+
+    @property
+    def holds_all(self) -> bool:
+        return all(map(self.budget.holds, self.counts))
+
+    def field(self, motion: MotionModel | None, gate: int) -> Tensor | None:
+        """Sample a gate's pull field in voxels; None where the gate is still."""
+        if motion is None:
+            return None
+        field = motion.field_on(self.study.grid, self.states[gate])
+        return field.to(self.settings.device) if field.any() else None
+
     def zeros(self, *leading: int) -> Tensor:
         """Return an empty image, with any further axes in front."""
         return torch.zeros(*leading, *self.study.grid.shape, device=self.settings.device)
@@ -79,9 +115,9 @@ class GatedData:
         parts = {index: self.parts[index] for index in counts if index in self.parts}
         return replace(self, counts=counts, parts=parts)
 
-    def alone(self, gate: int) -> "GatedData":
-        """Return one of this rank's gates, to be worked on without the other ranks."""
-        return replace(self.only([gate]), ranks=Ranks())
+    def alone(self, *gates: int) -> "GatedData":
+        """Return some of this rank's gates, to be worked on without the other ranks."""
+        return replace(self.only(gates), ranks=Ranks())
 
     def first_subsets(self, count: int) -> "GatedData":
         """Return no more than `count` subsets of every gate, without copying them."""
@@ -104,7 +140,7 @@ class GatedData:
                 self,
                 counts={index: total / 2 for index, total in self.counts.items()},
                 parts={index: [pair[side] for pair in pairs[index]] for index in pairs},
-                _mu_fields=dict(self._mu_fields),
+                _moved=set(self._moved),
             )
             for side in range(2)
         )
@@ -112,28 +148,27 @@ class GatedData:
 
     def with_mu_map(self, mu_map: Tensor | None) -> "GatedData":
         """Return the same counts with one unmoved mu-map in every gate, or with none."""
-        parts = {k: [part.with_mu_map(mu_map) for part in own] for k, own in self.parts.items()}
+        holds = self.budget.holds
+        parts = {k: _seen_through(own, lambda: mu_map, holds(k)) for k, own in self.parts.items()}
         return replace(self, parts=parts)
 
-    def move_mu_maps(self, fields: Tensor | None) -> None:
-        """Make the study's one mu-map follow `fields` in each gate; None puts it back.
+    def move_mu_maps(self, motion: MotionModel | None) -> None:
+        """Make the study's one mu-map follow the `motion` in each gate; None puts it back.
 
         This works in place, since two copies of a clinical study would not fit in memory. It
-        costs a projection and a back projection for each gate whose field has changed.
+        costs a projection and a back projection for each gate that moves, or did.
         """
         if self.study.mu_map is None:
             return
-        for index, parts in track(self.parts.items(), "Moving the mu-map"):
-            new = fields[index] if fields is not None and fields[index].any() else None
-            old = self._mu_fields.get(index)
-            same = new is old if new is None or old is None else torch.equal(new.cpu(), old)
-            if same or self.study.gates[index].mu_map is not None:
-                continue
-            self._mu_fields.pop(index, None)
-            if new is not None:
-                self._mu_fields[index] = new.to("cpu", copy=True)
-            mu_map = gate_mu_map(self.study, index, self._mu_fields.get(index))
-            parts[:] = [part.with_mu_map(mu_map) for part in parts]
+
+        def moved(gate: int) -> Tensor | None:
+            return gate_mu_map(self.study, gate, self.field(motion, gate))
+
+        for gate, parts in track(self.parts.items(), "Moving the mu-map"):
+            moves = self.study.gates[gate].mu_map is None and self.field(motion, gate) is not None
+            if moves or gate in self._moved:
+                parts[:] = _seen_through(parts, partial(moved, gate), self.budget.holds(gate))
+                (self._moved.add if moves else self._moved.remove)(gate)
 
     def gather(self, values: dict[int, Tensor], *leading: int) -> Tensor:
         """Stack the images (or fields) that each rank made for its gates; missing ones are zero."""
@@ -144,3 +179,17 @@ class GatedData:
 
     def _seed(self, *keys: int) -> int:
         return int(np.random.SeedSequence([self.settings.seed, *keys]).generate_state(1)[0])
+
+
+def _seen_through(
+    parts: list[Likelihood], mu_map: Callable[[], Tensor | None], held: bool
+) -> list[Likelihood]:
+    if not held:
+        return [part.on_demand(mu_map) for part in parts]
+    made = mu_map()
+    return [part.with_mu_map(made) for part in parts]
+
+
+def gate_states(study: Study) -> list[State]:
+    """Return the state of each gate, where all that is known of it is its time."""
+    return [State(gate, time) for gate, time in enumerate(study.times)]

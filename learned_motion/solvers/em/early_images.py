@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from learned_motion.solvers.em.choice import is_large
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.osem import gate_images
 
@@ -33,7 +32,7 @@ class EarlyImages:
     @classmethod
     def suiting(cls, data: GatedData, updates: int | None = None) -> "EarlyImages":
         """Choose for a study. A large one has many counts, and its passes are dear."""
-        if is_large(data):
+        if data.large:
             return cls(updates or _UPDATES // 2, data.subsets)
         per_pass = min(max(round(events_per_voxel(data)), _FEWEST_PER_PASS), data.subsets)
         most = _MOST_PASSES * max(per_pass, _FEWEST_PER_PASS)

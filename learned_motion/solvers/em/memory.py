@@ -10,29 +10,40 @@ from pathlib import Path
 from learned_motion.acquisitions.sinograms.measurements import measurements_of
 from learned_motion.core.errors import InputError
 from learned_motion.core.study import Study
+from learned_motion.solvers.budget import Budget
 from learned_motion.solvers.ranks import Ranks
 
 _GB = 1e9
 _PROGRAM_BYTES = 0.6 * _GB
 # Images that do not grow with the gates: those of the updates, the prior and the registration.
 _WORKING_IMAGES = 60
-# Images for each gate on every rank: its field in several forms, and its early and final image.
+# Images for each gate that is held, on every rank: its field in several forms, and its early and final image.
 _IMAGES_PER_GATE = 12
 
 
-def estimate_memory_gb(study: Study, subsets: int, ranks: Ranks) -> float:
+def estimate_memory_gb(
+    study: Study, subsets: int, ranks: Ranks, budget: Budget = Budget()
+) -> float:
     """Return the most that this rank should need."""
-    own = [gate for index, gate in enumerate(study.gates) if ranks.owns(index)]
-    needs = [measurements_of(gate).memory_bytes(gate, study.grid, subsets) for gate in own]
-    images = _WORKING_IMAGES + _IMAGES_PER_GATE * len(study.gates) + 2 * subsets
+    # A gate that is not held keeps its counts alone, as if it had no voxels.
+    grids = {True: study.grid, False: study.grid.with_shape((1,) * study.grid.ndim)}
+    needs = [
+        measurements_of(gate).memory_bytes(gate, grids[budget.holds(index)], subsets)
+        for index, gate in enumerate(study.gates)
+        if ranks.owns(index)
+    ]
+    held = sum(map(budget.holds, range(len(study.gates))))
+    images = _WORKING_IMAGES + _IMAGES_PER_GATE * held + 2 * subsets
     data = sum(kept for kept, _ in needs) + max((moment for _, moment in needs), default=0)
     return (_PROGRAM_BYTES + 4 * study.grid.size * images + data) / _GB
 
 
-def check_memory(study: Study, subsets: int, ranks: Ranks, limit_gb: float | None) -> None:
+def check_memory(
+    study: Study, subsets: int, ranks: Ranks, limit_gb: float | None, budget: Budget
+) -> None:
     """Raise an `InputError` with advice if the run would not fit."""
     limit = limit_gb or usable_memory_gb()
-    needed = estimate_memory_gb(study, subsets, ranks)
+    needed = estimate_memory_gb(study, subsets, ranks, budget)
     if needed > limit:
         shape = " x ".join(map(str, study.grid.shape))
         source = f"memory_gb={limit:g}" if limit_gb else f"the {limit:.1f} GB that are free"

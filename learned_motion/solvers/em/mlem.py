@@ -1,18 +1,21 @@
 """`method=mlem`: every gate from its own counts."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from learned_motion.core.notes import Note, sentences
 from learned_motion.core.progress import track
 from learned_motion.core.result import Result
 from learned_motion.core.study import Study
-from learned_motion.solvers.em.choice import Choice, choose_plan
+from learned_motion.solvers.em.choice import choose_plan
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.plan import Plan
-from learned_motion.solvers.em.preparation import data_notes, read_study
+from learned_motion.solvers.em.preparation import data_notes, given_motion, load_data
+from learned_motion.solvers.em.priors import PLANS
 from learned_motion.solvers.em.settings import MlemSettings
 from learned_motion.solvers.em.stages import Stages
 from learned_motion.solvers.em.state import SavedState
@@ -34,22 +37,26 @@ def solve_mlem(study: Study, settings: MlemSettings, context: Context) -> Result
     """
     stage = Stages()
     with stage("reading"):
-        data, fields = read_study(study, settings, context)
-        data.move_mu_maps(fields)
+        data = load_data(study, settings, context.budget)
+        motion = context.model
+        if motion is None and context.motion.kind == "given":
+            motion = given_motion(study, settings)
+        data.move_mu_maps(motion)
     state = SavedState(data, context, "mlem")
     with stage("smoothness"):
         fullest = data.only([data.fullest])
-        choice = state.once("choice", Choice, lambda: choose_plan(fullest, None, settings))
-        choice = choice.with_prior(context.prior)
+        choose = partial(choose_plan, fullest, None, settings, prior=context.prior)
+        plan = choose() if context.prior else state.once("choice", PLANS[settings.prior], choose)
     with stage("image"):
         plans = {
-            index: choice.for_counts(counts / fullest.total_counts)
+            index: plan.for_counts(counts / fullest.total_counts)
             for index, counts in data.counts.items()
         }
         gates = _reconstruct(data, plans, state)
     notes = data_notes(data)
-    if study.mu_map is not None and fields is None and len(study.gates) > 1:
-        notes.append("method=mlem finds no motion, so the study's mu-map was not moved.")
+    if study.mu_map is not None and motion is None and len(study.gates) > 1:
+        text = "method=mlem finds no motion, so the study's mu-map was not moved."
+        notes.append(Note("unmoved_mu_map", text))
     images = gates.images.cpu()
     return Result(
         study.grid,
@@ -58,8 +65,13 @@ def solve_mlem(study: Study, settings: MlemSettings, context: Context) -> Result
         images,
         settings.reference,
         convergence={f"log_likelihood_gate_{k}": curve for k, curve in gates.curves.items()},
-        details={**choice.details(), "ranks": data.ranks.size, **stage.details()},
-        notes=(*notes, *state.notes()),
+        details={
+            "prior": settings.prior,
+            **plan.details(),
+            "ranks": data.ranks.size,
+            **stage.details(),
+        },
+        notes=sentences([*notes, *state.notes()]),
     )
 
 

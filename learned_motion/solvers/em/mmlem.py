@@ -7,22 +7,25 @@ import torch
 from torch import Tensor
 
 from learned_motion.core.errors import InputError
-from learned_motion.core.motion import Motion
+from learned_motion.core.motion import Motion, MotionModel
+from learned_motion.core.notes import sentences
+from learned_motion.core.on_demand import Deferred
 from learned_motion.core.result import Result
 from learned_motion.core.study import Study
 from learned_motion.deform.fields import warp
 from learned_motion.motion.summary import describe_motion
-from learned_motion.solvers.em.choice import LARGE_STUDY_VOXELS, Choice, choose_plan
+from learned_motion.solvers.em.choice import choose_plan
 from learned_motion.solvers.em.cropping import Box, patient_box, smoothing_as_uncropped
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.memory import release_memory, result_fits
 from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.motion_round import MotionEstimate, count_rounds, motion_round
 from learned_motion.solvers.em.plan import Plan
-from learned_motion.solvers.em.preparation import data_notes, read_study
+from learned_motion.solvers.em.preparation import data_notes, given_motion, load_data
+from learned_motion.solvers.em.priors import PLANS
 from learned_motion.solvers.em.settings import MmlemSettings
 from learned_motion.solvers.em.stages import Stages
-from learned_motion.solvers.em.state import SavedState, saved_without
+from learned_motion.solvers.em.state import SavedState, saved_setting
 from learned_motion.solvers.settings import Context
 
 
@@ -46,50 +49,77 @@ def solve_mmlem(
     multiplies a strength that is chosen from the data.
     """
     stage = Stages()
+    if settings.crop is None:
+        settings = settings.model_copy(update={"crop": saved_setting(context, "crop")})
     with stage("reading"):
         box = None if estimate else _box(study, settings, context)
-        data, given = read_study(study, settings, context, box)
-    state = SavedState(data, context, "mmlem")
-    with stage("motion"):
-        start = box.cut(given) if box and given is not None else given
-        estimate = estimate or _find_motion(data, start, settings, context, state)
-    fields = estimate.fields
+        data = load_data(study, settings, context.budget, box=box)
+    grid, state = data.study.grid, SavedState(data, context, "mmlem")
+    motion: MotionModel
+    given = None
+    if context.model is not None:
+        motion, estimate = context.model, MotionEstimate(torch.zeros(0))
+    else:
+        with stage("motion"):
+            given = given_motion(study, settings) if context.motion.kind == "given" else None
+            start = given and (box.cut(given.in_voxels()) if box else given.in_voxels())
+            estimate = estimate or _find_motion(data, start, settings, context, state)
+        motion = Motion.from_voxels(grid, estimate.fields.cpu(), settings.action)
     with stage("attenuation"):
-        data.move_mu_maps(fields)
+        data.move_mu_maps(motion)
     with stage("smoothness"):
         updates = settings.n_inner if settings.prior == "none" else None
-        choice = state.once("choice", Choice, partial(choose_plan, data, fields, settings, updates))
-        if box and choice.from_data and choice.plan.penalised:
-            smoothing *= smoothing_as_uncropped(box, study, data, fields)
-        choice = choice.with_prior(context.prior).scaled(smoothing)
+        choose = partial(choose_plan, data, motion, settings, updates, context.prior)
+        plan = choose() if context.prior else state.once("choice", PLANS[settings.prior], choose)
+        if plan.from_data and plan.converges:
+            smoothing *= smoothing_as_uncropped(box, study, data, motion) if box else 1
+            plan = replace(plan, amount=smoothing * plan.amount)
     with stage("image"):
-        image, curve = _reconstruct(JointModel(data, fields), choice.plan, state)
-        moved = [warp(image[None, None], u[None], settings.action, "itk") for u in fields]
-        gates = torch.cat(moved)[:, 0]
+        image, curve = _reconstruct(JointModel(data, motion), plan, state)
     with stage("uncorrected"):
         uncorrected = (
-            _uncorrected(data, choice, fields, image, unaligned) if settings.uncorrected else {}
+            _uncorrected(data, plan, motion, image, unaligned) if settings.uncorrected else {}
         )
-
-    motion = Motion.from_voxels(data.study.grid, fields.cpu(), settings.action)
-    result = Result(
-        data.study.grid,
+    image = image.cpu()
+    sampled = Motion.of(motion, grid, data.states, settings.action)
+    checks = describe_motion(sampled, image, settings.reference, estimate.scores, estimate.rejected)
+    details = {"prior": settings.prior, **plan.details(), "ranks": data.ranks.size}
+    notes = [*data_notes(data), *_reference_notes(study, settings), *estimate.notes, *state.notes()]
+    if box:
+        image, sampled, details = box.pad(image), box.widened(sampled), details | box.details()
+        uncorrected = {name: box.pad(values) for name, values in uncorrected.items()}
+        if given is not None:
+            motion = sampled = given
+            given.displacement[list(estimate.rejected)] = 0
+    del data, state, estimate
+    release_memory()
+    return Result(
+        study.grid,
         "mmlem",
-        image.cpu(),
-        gates.cpu(),
+        image,
+        Deferred(len(study.gates), partial(_gate_image, image, sampled)),
         settings.reference,
-        motion,
-        describe_motion(
-            motion, image.cpu(), settings.reference, estimate.scores, estimate.rejected
-        ),
+        sampled,
+        checks,
         uncorrected,
         convergence={"log_likelihood": list(curve)},
-        details={**choice.details(), "ranks": data.ranks.size, **stage.details()},
-        notes=(*data_notes(data), *estimate.notes, *state.notes()),
+        details=details | stage.details(),
+        notes=sentences(notes),
+        motion_model=motion,
     )
-    del data, state, estimate, fields, moved  # They make room for images on the whole grid.
-    release_memory()
-    return box.restored(result, given) if box else result
+
+
+def _reference_notes(study: Study, settings: MmlemSettings) -> list[str]:
+    if not settings.reference or study.mu_map is None:
+        return []
+    return [
+        f"The study's mu-map was taken to match the reference, gate {settings.reference}. If it "
+        "shows another gate's position, choose that gate as the reference."
+    ]
+
+
+def _gate_image(image: Tensor, motion: Motion, gate: int) -> Tensor:
+    return warp(image[None, None], motion.in_voxels(gate)[None], motion.action, "itk")[0, 0]
 
 
 def _box(study: Study, settings: MmlemSettings, context: Context) -> Box | None:
@@ -97,9 +127,8 @@ def _box(study: Study, settings: MmlemSettings, context: Context) -> Box | None:
     wanted = settings.crop
     if wanted is None:
         # Plain EM's iterates depend on the grid, and so may a user's own parts.
-        free = settings.prior in ("rdp", "tv") and context.estimator_name is None
-        large = len(study.gates) * study.grid.size > LARGE_STUDY_VOXELS
-        wanted = free and large and not saved_without(context, "crop")
+        free = PLANS[settings.prior].converges and not (context.prior or context.own_motion)
+        wanted = free and context.budget.is_large(len(study.gates), study.grid.size)
     if not wanted or study.noise != "poisson" or not result_fits(study, settings.memory_gb):
         return None
     return patient_box(study, settings)
@@ -122,7 +151,7 @@ def _find_motion(
         )
     estimate, done = state.load("motion", MotionEstimate)
     if estimate is None and given is not None:
-        estimate = MotionEstimate(given)
+        estimate = MotionEstimate(given.to(settings.device))
     for index in range(done, count_rounds(data, settings) if given is None else 1):
         estimate = motion_round(data, estimate, settings, context)
         state.save("motion", estimate, index + 1)
@@ -139,37 +168,39 @@ def _reconstruct(
     for template, likelihood in plan.iterate(model, current.template, done, "Reconstructing"):
         current = _Iterate(template, (*current.log_likelihoods, likelihood))
         state.save_if_due("image", current, len(current.log_likelihoods))
-    return model.crop(plan.filtered(model, current.template)), current.log_likelihoods
+    return model.crop(plan.finished(model, current.template)), current.log_likelihoods
 
 
 def _uncorrected(
-    data: GatedData, choice: Choice, fields: Tensor, image: Tensor, unaligned: Tensor | None
+    data: GatedData, plan: Plan, motion: MotionModel | None, image: Tensor, unaligned: Tensor | None
 ) -> dict[str, Tensor]:
     """Reconstruct all gates as if still, and the reference alone, by the same rule as `image`."""
     images = {"ungated": image}
-    if fields.any() or unaligned is not None:
-        still = data if unaligned is None else data.with_mu_map(unaligned)
-        model, plan, start = JointModel(still), choice.plan, None
-        if plan.penalised:
-            # The maximum does not depend on the start, and the mean of the gates is close to it.
-            start = _mean_of_gates(data, fields, image).clamp(min=0.01 * model.uniform())
-            start = start * (model.total_sensitivity > 0)
-            plan = replace(plan, updates=max(plan.updates // 4, 1))
-        images["ungated"], _ = plan.run(model, start, "Reconstructing without correction")
+    if unaligned is not None or any(data.field(motion, gate) is not None for gate in data.gates):
+        model = JointModel(data if unaligned is None else data.with_mu_map(unaligned))
+        short, start = plan, None
+        if plan.converges:
+            # The mean of the gates is close to the maximum.
+            start = _mean_of_gates(data, motion, image).clamp(min=0.01 * model.uniform())
+            short = replace(plan, updates=max(plan.updates // 4, 1))
+        images["ungated"], _ = short.run(model, start, "Reconstructing without correction")
     reference = data.settings.reference
-    if len(data.gates) > 1 and reference in data.counts:
-        plan = choice.for_counts(data.counts[reference] / data.total_counts)
+    own = [index for index in data.gates if data.states[index].gate == reference]
+    if 0 < len(own) < len(data.gates):
+        plan = plan.for_counts(data.only(own).total_counts / data.total_counts)
 
         def single_gate() -> Tensor:
-            return plan.run(JointModel(data.alone(reference)), label="Reconstructing one gate")[0]
+            return plan.run(JointModel(data.alone(*own)), label="Reconstructing one gate")[0]
 
         images["single_gate"] = data.ranks.once(single_gate, reference)
     return {name: values.cpu() for name, values in images.items()}
 
 
-def _mean_of_gates(data: GatedData, fields: Tensor, image: Tensor) -> Tensor:
+def _mean_of_gates(data: GatedData, motion: MotionModel | None, image: Tensor) -> Tensor:
     mean = torch.zeros_like(image)
-    for index, counts in data.counts.items():
-        moved = warp(image[None, None], fields[index, None], data.settings.action)
-        mean += counts / data.total_counts * moved[0, 0]
+    for gate, counts in data.counts.items():
+        field, moved = data.field(motion, gate), image
+        if field is not None:
+            moved = warp(image[None, None], field[None], data.settings.action)[0, 0]
+        mean += counts / data.total_counts * moved
     return mean

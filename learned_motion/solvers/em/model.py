@@ -1,12 +1,14 @@
 """One image seen through the motion of every gate."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterable
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from learned_motion.core.measurements import Likelihood
+from learned_motion.core.motion import MotionModel
 from learned_motion.deform.ends import axial_margin
 from learned_motion.operators.warp import Warp
 from learned_motion.solvers.em.data import GatedData
@@ -19,53 +21,58 @@ _SEEN = 1e-5
 class JointModel:
     """The likelihood of all gates as a function of the reference image.
 
-    `fields` are pull fields in voxels, shaped `(gate, component, [z,] y, x)`; None is no motion.
-    Where they pull from beyond the axial field of view, the model's images ("templates") have
-    further planes at both ends to hold that anatomy. `crop` takes those off.
+    The `motion` is sampled in each gate's state; None is no motion. Where it pulls from beyond the
+    axial field of view, the model's images ("templates") have further planes at both ends to hold
+    that anatomy. `crop` takes those off.
     """
 
-    def __init__(self, data: GatedData, fields: Tensor | None = None) -> None:
-        self.data = data
+    def __init__(self, data: GatedData, motion: MotionModel | None = None) -> None:
+        self.data, self._motion = data, motion
+        self.margin, self._moving, held = 0, set[int](), {}
+        for gate in data.gates:
+            if (field := data.field(motion, gate)) is not None:
+                self.margin = max(self.margin, axial_margin(field[None]))
+                self._moving.add(gate)
+                if gate in data.parts and data.budget.holds(gate):
+                    held[gate] = field
         shape = data.study.grid.shape
-        self.margin = 0 if fields is None else axial_margin(fields)
         self.shape = (shape[0] + 2 * self.margin, *shape[1:])
-        margins = (self.margin, *[0] * (len(shape) - 1))
-        self._warps = {
-            index: Warp(fields[index], data.settings.action, margins)
-            for index in data.parts
-            if fields is not None and fields[index].any()
-        }
+        self._held = {gate: self._warp_by(field) for gate, field in held.items()}
         self._like = data.zeros().new_zeros(()).expand(self.shape)
         self._sensitivities: dict[Group, Tensor] = {}
+
+    @property
+    def moves(self) -> bool:
+        return bool(self._moving)
 
     def crop(self, template: Tensor) -> Tensor:
         """Return the part of a template that lies on the study's grid."""
         return template[self.margin : len(template) - self.margin]
 
     def in_gate(self, template: Tensor, gate: int) -> Tensor:
-        """Return the image of one of this rank's gates."""
-        return self._warps[gate].forward(template) if gate in self._warps else self.crop(template)
+        """Return a gate's image."""
+        return self._into(self._warp(gate), template)
 
     def sensitivity(self, group: Group) -> Tensor:
         """Return the expected counts in some subsets for unit activity in each voxel."""
         if self._subsets_are_alike:
-            group = tuple(range(len(group)))
-        if group not in self._sensitivities:
+            group = (0,) * len(group)
+        if group in self._sensitivities:
+            return self._sensitivities[group]
+        if len(group) > 1 and (self._subsets_are_alike or not self.data.holds_all):
+            # A gate that is not held would project its subsets again for every group.
+            total = _added(self.sensitivity((k,)) for k in group)
+        else:
             terms = (
-                self._from_gate(_added([parts[k].sensitivity for k in group]), index)
-                for index, parts in self.data.parts.items()
+                self._out_of(self._warp(gate), _added(parts[k].sensitivity for k in group))
+                for gate, parts in self.data.parts.items()
             )
-            self._sensitivities[group] = self.data.ranks.sum(terms, self._like)
-        return self._sensitivities[group]
+            total = self.data.ranks.sum(terms, self._like)
+        return self._sensitivities.setdefault(group, total)
 
     @cached_property
     def _subsets_are_alike(self) -> bool:
-        """Whether each gate's subsets share one sensitivity, as those of events do."""
-        differ = any(
-            part.sensitivity is not parts[0].sensitivity
-            for parts in self.data.parts.values()
-            for part in parts[1:]
-        )
+        differ = any(not parts[0].is_even_share for parts in self.data.parts.values())
         return not self.data.ranks.sum_number(differ)
 
     @cached_property
@@ -100,36 +107,52 @@ class JointModel:
     def backproject_ratio(self, template: Tensor, group: Group) -> tuple[Tensor, float]:
         """Return measured over expected counts, projected back, and the log-likelihood."""
         trues = float((self.sensitivity(group) * template).sum())
-        likelihoods: list[float] = []
+        ratios, logs = self.ratios_and_logs(template, group)
+        return ratios, logs - trues
 
-        def terms() -> Iterator[Tensor]:
-            for index, parts in self.data.parts.items():
-                image = self.in_gate(template, index)
-                total = None
-                for k in group:
-                    ratio, likelihood = parts[k].backproject_ratio(image, complete=False)
-                    total = ratio if total is None else total + ratio
-                    likelihoods.append(likelihood)
-                assert total is not None
-                yield self._from_gate(total, index)
+    def ratios_and_logs(self, template: Tensor, group: Group) -> tuple[Tensor, float]:
+        """Do the same without the log-likelihood's term that needs the sensitivity."""
+        logs: list[float] = []
 
-        ratios = self.data.ranks.sum(terms(), self._like)
-        return ratios, self.data.ranks.sum_number(sum(likelihoods)) - trues
+        def of_part(part: Likelihood, image: Tensor) -> Tensor:
+            ratio, log = part.backproject_ratio(image, complete=False)
+            logs.append(log)
+            return ratio
+
+        def of_gate(gate: int) -> Tensor:
+            warp, parts = self._warp(gate), self.data.parts[gate]
+            image = self._into(warp, template)
+            return self._out_of(warp, _added(of_part(parts[k], image) for k in group))
+
+        ratios = self.data.ranks.sum(map(of_gate, self.data.parts), self._like)
+        return ratios, self.data.ranks.sum_number(sum(logs))
 
     def log_likelihood(self, template: Tensor) -> float:
         total = 0.0
-        for index, parts in self.data.parts.items():
-            image = self.in_gate(template, index)
+        for gate, parts in self.data.parts.items():
+            image = self.in_gate(template, gate)
             total += sum(part.log_likelihood(image) for part in parts)
         return self.data.ranks.sum_number(total)
 
-    def _from_gate(self, values: Tensor, gate: int) -> Tensor:
-        if gate in self._warps:
-            return self._warps[gate].adjoint(values)
+    def _warp(self, gate: int) -> Warp | None:
+        if gate in self._held or gate not in self._moving:
+            return self._held.get(gate)
+        field = self.data.field(self._motion, gate)
+        return None if field is None else self._warp_by(field)
+
+    def _warp_by(self, field: Tensor) -> Warp:
+        return Warp(field, self.data.settings.action, (self.margin, *[0] * (len(field) - 1)))
+
+    def _into(self, warp: Warp | None, template: Tensor) -> Tensor:
+        return self.crop(template) if warp is None else warp.forward(template)
+
+    def _out_of(self, warp: Warp | None, values: Tensor) -> Tensor:
+        if warp is not None:
+            return warp.adjoint(values)
         if self.margin:
             return functional.pad(values, (0, 0, 0, 0, self.margin, self.margin))
         return values
 
 
-def _added(images: list[Tensor]) -> Tensor:
-    return sum(images[1:], images[0])
+def _added(images: Iterable[Tensor]) -> Tensor:
+    return reduce(torch.add, images)

@@ -8,7 +8,6 @@ from learned_motion.core.progress import track
 from learned_motion.motion.estimators.alignment import Alignment
 from learned_motion.motion.image_check import image_advantages
 from learned_motion.motion.self_check import Advantage, advantage, smooth_reference
-from learned_motion.solvers.em.choice import is_large
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.early_images import events_per_voxel
 from learned_motion.solvers.em.motion_fit import gate_fields
@@ -28,7 +27,7 @@ def check_gates(
         unseen.study.grid.spacing,
         events_per_voxel(unseen),
     )
-    if is_large(unseen):
+    if unseen.large:
         unseen = unseen.first_subsets(_SUBSETS_OF_LARGE_STUDY)
     own = {
         gate: advantage(

@@ -5,6 +5,7 @@ from statistics import median
 import torch
 from torch import Tensor
 
+from learned_motion.core.motion import Motion
 from learned_motion.core.progress import track
 from learned_motion.motion.estimators.alignment import Alignment
 from learned_motion.motion.estimators.likelihood import likelihood_step
@@ -25,14 +26,14 @@ def gate_fields(data: GatedData, alignment: Alignment) -> Tensor:
 
 def fit_to_counts(data: GatedData, alignment: Alignment, updates: int) -> Alignment:
     """Reconstruct with the motion so far, and move that image to raise each gate's likelihood."""
-    fields = gate_fields(data, alignment)
+    fields = Motion.from_voxels(data.study.grid, gate_fields(data, alignment))
     model = JointModel(data, fields)
-    plan = choose_plan(data, None, MlemSettings.parse({"prior": "rdp"}), updates).plan
+    plan = choose_plan(data, None, MlemSettings.parse({"prior": "rdp"}), updates)
     image = model.crop(plan.run(model, label="Reconstructing with the motion")[0])
     everything = tuple(range(data.subsets))
     for step in track(range(_LIKELIHOOD_STEPS), "Fitting the motion to the counts"):
         if step:
-            fields = gate_fields(data, alignment)
+            fields = Motion.from_voxels(data.study.grid, gate_fields(data, alignment))
         ascents, sensitivities = {}, {}
         for gate, parts in data.parts.items():
             own = JointModel(data.alone(gate), fields)

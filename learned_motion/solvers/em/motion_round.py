@@ -6,11 +6,11 @@ from typing import Any
 
 from torch import Tensor
 
+from learned_motion.core.motion import Motion
 from learned_motion.motion.estimators.aligner import Aligner
 from learned_motion.motion.estimators.alignment import Alignment
 from learned_motion.motion.self_check import Advantage, rejected_gates
 from learned_motion.motion.stages import align_gates, is_rigid, stage_notes
-from learned_motion.solvers.em.choice import is_large
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.early_images import EarlyImages
 from learned_motion.solvers.em.model import JointModel
@@ -49,7 +49,7 @@ class MotionEstimate:
 
 def count_rounds(data: GatedData, settings: MmlemSettings) -> int:
     """Return `n_outer`. In a large study a second round would cost as much as the image."""
-    return settings.n_outer or (1 if is_large(data) else 2)
+    return settings.n_outer or (1 if data.large else 2)
 
 
 def motion_round(
@@ -83,14 +83,14 @@ def _first_round(
         given = exposures[gates], grid, settings.action, gates.index(settings.reference), start
         works = [partial(align_gates, estimator, each[gates], *given) for each in series]
         # Other threads round differently, and a small study would gain nothing by them.
-        return data.ranks.each(works, borrow=is_large(data))
+        return data.ranks.each(works, borrow=data.large)
 
     trial: Alignment | None = None
     found: Alignment | None = None
     advantages: dict[int, Advantage] = {}
     if check:
         fitted, unseen = data.halves(_CHECK_SPLIT)
-        if is_large(data) and data.ranks.size > 1:
+        if data.large and data.ranks.size > 1:
             trial, found = align(early(fitted), images)
         else:
             [trial] = align(early(fitted))
@@ -105,7 +105,7 @@ def _first_round(
         return replace(verdict, notes=(*stage_notes("gate", contrast=changes), *verdict.notes))
     # A large study has the counts to do without the trial, so that ranks can find both at once.
     binding = trial is not None and (trial.contrast_changes or is_rigid(trial))
-    start = trial if binding or not is_large(data) else None
+    start = trial if binding or not data.large else None
     if found is None or start is not None:
         [found] = align(images, start=start)
     notes = stage_notes("gate", found.poses is not None, found.contrast_changes)
@@ -123,12 +123,12 @@ def _later_round(
     if alignment.contrast_changes or posed or is_rigid(alignment):
         return previous
     early = EarlyImages.suiting(data, settings.n_init)
-    data.move_mu_maps(previous.fields)
+    data.move_mu_maps(Motion.from_voxels(data.study.grid, previous.fields))
     updates = settings.n_inner or early.updates
     if estimator.refine:
         alignment = fit_to_counts(data, alignment, updates)
     else:
-        model = JointModel(data, gate_fields(data, alignment))
+        model = JointModel(data, Motion.from_voxels(data.study.grid, gate_fields(data, alignment)))
         template = model.crop(osem(model, updates))
         images, reference = early(data)[data.gates], data.gates.index(settings.reference)
         alignment = estimator.realign(alignment, images, template, reference)

@@ -26,7 +26,7 @@ def gradient_noise(data: GatedData) -> float:
     image = osem(model, _UPDATES)
     everything = tuple(range(sample.subsets))
     first, second = (
-        JointModel(half).backproject_ratio(image, everything)[0] for half in sample.halves()
+        JointModel(half).ratios_and_logs(image, everything)[0] for half in sample.halves()
     )
     seen = model.total_sensitivity > 0
     noise = (first - second)[seen].abs() / model.prior_weights[seen]

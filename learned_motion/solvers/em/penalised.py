@@ -1,15 +1,17 @@
 """Maximising the likelihood less a penalty, with ordered subsets."""
 
+from collections.abc import Callable
 from functools import reduce
 
 import torch
 from torch import Tensor
 
-from learned_motion.objectives.priors import Prior
 from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.slab import Slab
 from learned_motion.solvers.em.subsets import Group
-from learned_motion.solvers.ranks import Ranks
+
+# A penalty's gradient and curvature at a template.
+Derivatives = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 # Momentum speeds up the fine detail but gathers the subsets' noise, so the last pass has less.
 _MOMENTUM = 0.75
@@ -20,20 +22,19 @@ _FLOOR = 1e-6
 
 def penalised_pass(
     model: JointModel,
+    derivatives: Derivatives,
+    slab: Slab,
     template: Tensor,
     groups: list[Group],
-    prior: Prior,
-    last: bool = False,
-    slab: Slab | None = None,
+    last: bool,
 ) -> tuple[Tensor, float]:
     """Go through the data once; return the template and the log-likelihood, like `em_pass`.
 
     Each update is a gradient step with momentum, scaled as in EM and shortened by the prior's
     curvature. The scale is the same for all subsets, or their pulls would not balance at the
     maximum. The `last` pass returns the mean of its updates, in which their noise cancels.
-    With a `slab`, each rank updates its own planes, and the prior is that of the widened ones.
+    Each rank updates its own `slab`, and the `derivatives` are those of the widened one.
     """
-    slab = slab or Slab(len(template), Ranks())
     share, momentum = 1 / len(groups), _LAST_MOMENTUM if last else _MOMENTUM
     seen = slab.own(model.total_sensitivity) > 0
     sensitivities = [slab.own(model.sensitivity(group)) for group in groups]
@@ -44,8 +45,7 @@ def penalised_pass(
         ahead = torch.lerp(previous, template, 1 + momentum)
         ahead = torch.maximum(ahead, _LEAST_FACTOR * template)
         whole = slab.joined(ahead)
-        derivatives = prior.derivatives(slab.widened(whole), model.data.study.grid)
-        gradient, curvature = map(slab.narrowed, derivatives)
+        gradient, curvature = map(slab.narrowed, derivatives(slab.widened(whole)))
         ratio, likelihood = model.backproject_ratio(whole, group)
         ascent = slab.own(ratio).sub_(sensitivity).sub_(gradient, alpha=share)
         factor = ascent.div_(largest.addcmul(ahead, curvature, value=share)).add_(1)

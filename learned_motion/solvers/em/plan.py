@@ -1,82 +1,100 @@
-"""A reconstruction with every choice made."""
+"""The one loop of the EM family. A subclass of `Plan` adds a prior; see `priors`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, Protocol, Self
 
 import torch
-from pydantic import InstanceOf
 from torch import Tensor
 
 from learned_motion.core.errors import SolverError
 from learned_motion.core.progress import track
-from learned_motion.deform.smoothing import gaussian_blur
-from learned_motion.objectives.priors import Prior
-from learned_motion.objectives.relative_difference import RelativeDifference
-from learned_motion.objectives.total_variation import TotalVariation
-from learned_motion.solvers.em.custom_prior import CustomPrior
 from learned_motion.solvers.em.model import JointModel
-from learned_motion.solvers.em.osem import em_pass
-from learned_motion.solvers.em.penalised import penalised_pass
-from learned_motion.solvers.em.settings import PriorName
-from learned_motion.solvers.em.slab import Slab
 from learned_motion.solvers.em.subsets import Group, schedule
-from learned_motion.solvers.ranks import Ranks
 
-_FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
-# The best amount of smoothing goes with this power of the counts.
-_COUNT_EXPONENTS = {"rdp": -0.5, "tv": -0.5, "gaussian": -0.2, "none": 0.38, "custom": 0.0}
+# From a template, the groups of subsets and whether the pass is the last, to what `em_pass` gives.
+Pass = Callable[[Tensor, list[Group], bool], tuple[Tensor, float]]
+
+# A subset without counts through a voxel must not set it to zero, whence it could never return.
+_LEAST_FACTOR = 0.05
+# Values this far below the mean become zero before they turn into slow subnormal numbers.
+_NEGLIGIBLE = 1e-12
+
+
+class Evidence(Protocol):
+    """What the counts say about smoothing. Each best value is that for half of the counts."""
+
+    def noise(self) -> float: ...
+    def best_updates(self, per_pass: int) -> int: ...
+    def best_width(self, plan: "Plan") -> float: ...
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`updates` updates of the image, `per_pass` of them in each pass over the data.
+    """Plain EM: `updates` updates of the image, `per_pass` of them in each pass over the data.
 
-    `amount` is the strength of a penalty, or the FWHM in mm of the `gaussian` filter. `custom`
-    is the user's own prior, which no saved plan holds.
+    Attributes:
+        amount: how much a subclass smooths, in the unit of the setting that `key` names.
+        from_data: whether the smoothing was chosen from the counts, and not by the user.
+        converges: whether the image is a maximum, and so is the same from any start or grid.
     """
 
-    prior: PriorName
     updates: int
     per_pass: int
     amount: float = 0.0
-    gamma: float = 2.0
-    custom: InstanceOf[Prior] | None = None
+    from_data: bool = False
 
-    @property
-    def penalised(self) -> bool:
-        return self.prior in ("rdp", "tv", "custom")
+    key: ClassVar[str | None] = None
+    converges: ClassVar[bool] = False
+    # In simulations, the best smoothing goes with this power of the counts.
+    count_exponent: ClassVar[float] = 0.38
 
     @property
     def iterations(self) -> int:
         """The number of passes over the data."""
         return math.ceil(self.updates / self.per_pass)
 
-    def for_counts(self, ratio: float) -> "Plan":
-        """Return the plan that suits `ratio` times as many counts."""
-        factor = ratio ** _COUNT_EXPONENTS[self.prior]
-        if self.prior == "none":
+    def chosen(self, evidence: Evidence, keeps_updates: bool) -> Self:
+        """Return the plan with the smoothing that suits the counts."""
+        if keeps_updates:
+            return self
+        updates = evidence.best_updates(self.per_pass)
+        return replace(self, updates=updates, from_data=True).for_counts(2)
+
+    def for_counts(self, ratio: float) -> Self:
+        """Return the plan for `ratio` times the counts. What the user has set stays as it is."""
+        factor = ratio**self.count_exponent if self.from_data else 1
+        if self.key is None:
             return replace(self, updates=max(1, round(self.updates * factor)))
         return replace(self, amount=self.amount * factor)
 
-    def passes(self, model: JointModel) -> list[list[Group]]:
-        return schedule(self.updates, model.data.subsets, self.per_pass)
+    def details(self) -> dict[str, Any]:
+        return {
+            **({} if self.key is None else {self.key: self.amount}),
+            "chosen_from_data": self.from_data,
+            "iterations": self.iterations,
+            "subsets": self.per_pass,
+            "updates": self.updates,
+        }
+
+    def one_pass(self, model: JointModel) -> Pass:
+        return partial(em_pass, model)
+
+    def finished(self, model: JointModel, template: Tensor) -> Tensor:
+        """Return what becomes of the last pass's template."""
+        return template
 
     def iterate(
-        self, model: JointModel, template: Tensor, done: int = 0, label: str | None = None
+        self, model: JointModel, start: Tensor | None = None, done: int = 0, label: str = ""
     ) -> Iterator[tuple[Tensor, float]]:
         """Yield the template and the log-likelihood after each pass but the first `done`."""
-        passes = self.passes(model)
-        # A user's prior may reach further than to the next plane.
-        slab = Slab.of(len(template), model.data.ranks if self.custom is None else Ranks())
-        prior = self._prior(model, slab) if self.penalised else None
-        remaining = range(done, len(passes))
+        passes = schedule(self.updates, model.data.subsets, self.per_pass)
+        template = model.uniform() if start is None else start * (model.total_sensitivity > 0)
+        one_pass, remaining = self.one_pass(model), range(done, len(passes))
         for index in track(remaining, label) if label else remaining:
-            if prior is None:
-                template, likelihood = em_pass(model, template, passes[index])
-            else:
-                groups, last = passes[index], index == len(passes) - 1
-                template, likelihood = penalised_pass(model, template, groups, prior, last, slab)
+            template, likelihood = one_pass(template, passes[index], index == len(passes) - 1)
             if not template.sum().isfinite():
                 raise SolverError(
                     "The reconstruction diverged. Check the scale of the data, the multiplicative "
@@ -84,29 +102,29 @@ class Plan:
                 )
             yield template, likelihood
 
-    def filtered(self, model: JointModel, template: Tensor) -> Tensor:
-        """Apply the Gaussian filter, if there is one, within the voxels that are seen."""
-        if self.prior != "gaussian":
-            return template
-        sigmas = [self.amount / _FWHM_PER_SIGMA / step for step in model.data.study.grid.spacing]
-        seen = model.total_sensitivity > 0
-        blurred, coverage = gaussian_blur(torch.stack([template, seen.float()]), sigmas)
-        return torch.where(seen, blurred / coverage, 0)
-
     def run(
-        self, model: JointModel, start: Tensor | None = None, label: str | None = None
+        self, model: JointModel, start: Tensor | None = None, label: str = ""
     ) -> tuple[Tensor, list[float]]:
         """Return the finished template, and the log-likelihood in each pass."""
-        template = model.uniform() if start is None else start
         curve = []
-        for template, likelihood in self.iterate(model, template, label=label):  # noqa: B007, B020
+        for template, likelihood in self.iterate(model, start, label=label):  # noqa: B007
             curve.append(likelihood)
-        return self.filtered(model, template), curve
+        return self.finished(model, template), curve
 
-    def _prior(self, model: JointModel, slab: Slab) -> Prior:
-        if self.custom is not None:
-            return CustomPrior(self.custom, self.amount, model)
-        weights = self.amount * slab.widened(model.prior_weights)
-        if self.prior == "tv":
-            return TotalVariation(0.05 * model.level, weights, min(model.data.study.grid.spacing))
-        return RelativeDifference(self.gamma, 0.01 * model.level, weights)
+
+def em_pass(
+    model: JointModel, template: Tensor, groups: list[Group], last: bool = False
+) -> tuple[Tensor, float]:
+    """Go through the data once, with one update for each group of subsets.
+
+    With a single group this is equation (10) of Öktem et al., which never lowers the likelihood.
+    Returns the new template, and the log-likelihood that the subsets had before their updates.
+    """
+    total = 0.0
+    for group in groups:
+        ratio, likelihood = model.backproject_ratio(template, group)
+        sensitivity = model.sensitivity(group)
+        factor = torch.where(sensitivity > 0, ratio / sensitivity, 1)
+        template = template * (factor.clamp_(min=_LEAST_FACTOR) if len(groups) > 1 else factor)
+        total += likelihood
+    return torch.where(template > _NEGLIGIBLE * model.level, template, 0), total

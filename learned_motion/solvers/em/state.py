@@ -20,6 +20,7 @@ from torch import Tensor
 
 from learned_motion.core.atomic import atomic_file
 from learned_motion.core.errors import InputError
+from learned_motion.networks.weights import shipped_weights
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.identity import Identity
 from learned_motion.solvers.settings import Context
@@ -28,8 +29,9 @@ Record = TypeVar("Record")
 
 SECONDS_BETWEEN_SAVES = 10.0
 
-_VERSION = 1
+_VERSION = 2
 _SUFFIX = ".state.safetensors"
+_DAMAGE = SafetensorError, KeyError, TypeError, ValueError
 _START_AFRESH = "Leave out resume=true to start afresh."
 
 
@@ -60,7 +62,8 @@ class SavedState:
         values = {item.name: getattr(record, item.name) for item in dataclasses.fields(record)}
         tensors = {k: v.cpu().contiguous() for k, v in values.items() if isinstance(v, Tensor)}
         plain = to_jsonable_python({k: v for k, v in values.items() if k not in tensors})
-        header = {"version": _VERSION, **self._identity.header, "step": step, "values": plain}
+        run = {"settings": self._identity.settings, "study": self._identity.checksum}
+        header = {"version": _VERSION, **run, "step": step, "values": plain}
         with atomic_file(self._path(name)) as temporary:
             try:
                 save_file(tensors, temporary, {"state": json.dumps(header)})
@@ -105,7 +108,7 @@ class SavedState:
     def _read(self, path: Path, kind: type[Record]) -> tuple[Record, int]:
         try:
             with safe_open(path, "pt") as file:
-                header = json.loads(file.metadata()["state"])
+                header = _migrated(json.loads(file.metadata()["state"]), self._identity)
                 self._check(path, header)
                 tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
             hints = get_type_hints(kind)
@@ -118,7 +121,7 @@ class SavedState:
             return kind(**values), int(header["step"])
         except InputError:
             raise
-        except (SafetensorError, KeyError, TypeError, ValueError):
+        except _DAMAGE:
             raise InputError(f"The saved state {path} is damaged. {_START_AFRESH}") from None
 
     def _check(self, path: Path, header: dict[str, Any]) -> None:
@@ -128,14 +131,27 @@ class SavedState:
             raise InputError(f"{path} {objection}. {_START_AFRESH}")
 
 
-def saved_without(context: Context, key: str) -> bool:
-    """Tell whether the run resumes a state from a release that had no such key."""
+def saved_setting(context: Context, key: str) -> Any:
+    """Return a key's value in the state that the run resumes, or None."""
     folder = context.state_folder if context.resume else None
     for path in folder.glob(f"*{_SUFFIX}") if folder else ():
         # A damaged state is reported when it is loaded.
-        with (
-            suppress(SafetensorError, KeyError, TypeError, ValueError),
-            safe_open(path, "pt") as file,
-        ):
-            return key not in json.loads(file.metadata()["state"])["settings"]
-    return False
+        with suppress(*_DAMAGE), safe_open(path, "pt") as file:
+            return _migrated(json.loads(file.metadata()["state"]))["settings"][key]
+    return None
+
+
+def _migrated(header: dict[str, Any], run: Identity | None = None) -> dict[str, Any]:
+    """Return a header as this version writes it. All that earlier versions need is here."""
+    # A key that is younger than the state had its default there, but nothing was cropped.
+    settings = (run.defaults if run else {}) | {"crop": False} | header["settings"]
+    values, study = header["values"], header["study"]
+    if header["version"] == 1 and "plan" in values:
+        kept = {key: values["plan"][key] for key in ("updates", "per_pass", "amount")}
+        gamma = {"gamma": values["plan"]["gamma"]} if settings["prior"] == "rdp" else {}
+        values = kept | gamma | {"from_data": values["from_data"]}
+    if header["version"] == 1 and run and run.has_default_weights:
+        # The pairwise weights were the default. What they found stays, and today's weights go on.
+        former = (run.with_weights(shipped_weights(ndim, "pairwise")) for ndim in (2, 3))
+        study = run.checksum if study in former else study
+    return header | {"settings": settings, "values": values, "study": study}

@@ -26,7 +26,6 @@ def solve(study: Study, settings: UnrolledSettings, context: Context) -> Result:
     options = settings.for_motion()
     found = solve_mmlem(study, options, replace(context, state_folder=None, resume=False))
     assert found.motion is not None
-    fields = found.motion.in_voxels().to(settings.device)
 
     data = load_data(study, options.model_copy(update={"subsets": network.subsets}))
     uncorrected = {}
@@ -34,16 +33,15 @@ def solve(study: Study, settings: UnrolledSettings, context: Context) -> Result:
         uncorrected["ungated"] = _run(network, JointModel(data))
         if len(data.gates) > 1 and settings.reference in data.counts:
             uncorrected["single_gate"] = _run(network, JointModel(data.only([settings.reference])))
-    data.move_mu_maps(fields)
-    image = _run(network, JointModel(data, fields))
+    data.move_mu_maps(found.motion)
+    image = _run(network, JointModel(data, found.motion))
 
     scores = {each.gate: each.score for each in found.checks if each.score is not None}
     rejected = tuple(each.gate for each in found.checks if each.verdict == "rejected")
-    return replace(
-        found,
+    return found.updated(
         method="unrolled",
         image=image,
-        gates=warp(image[None, None], fields.cpu(), settings.action, "itk")[:, 0],
+        gates=warp(image[None, None], found.motion.in_voxels(), settings.action, "itk")[:, 0],
         checks=describe_motion(found.motion, image, settings.reference, scores, rejected),
         uncorrected=uncorrected,
         convergence={},

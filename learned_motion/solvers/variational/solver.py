@@ -42,7 +42,7 @@ class Solver:
     def __init__(self, study: Study, settings: TvSettings, context: Context) -> None:
         self._study, self._settings, self._check = study, settings, context.motion.check
         self.parts = choose_parts(study, settings, context.motion)
-        literal, estimation = context.estimator_name is not None, None
+        literal, estimation = context.own_motion is not None, None
         if context.estimator is not None and context.motion.kind == "learned":
             estimation = Estimation(context.estimator.unrefined(), literal)
         usual = _TOLERANCE_UNREFINED if self.parts.motion == "estimated" else _TOLERANCE

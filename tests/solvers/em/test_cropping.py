@@ -10,7 +10,7 @@ from safetensors.torch import load_file, save_file
 import learned_motion as lm
 from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry, Scanner, Segment
 from learned_motion.operators.projector import make_projector
-from learned_motion.solvers.em import mmlem
+from learned_motion.solvers import budget
 from learned_motion.solvers.em.cropping import patient_box
 from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.preparation import load_data
@@ -81,7 +81,7 @@ def test_nothing_is_cropped_where_that_would_change_the_image():
 
 
 def test_large_studies_are_cropped_unless_an_older_state_is_resumed(monkeypatch, tmp_path):
-    monkeypatch.setattr(mmlem, "LARGE_STUDY_VOXELS", 1000)
+    monkeypatch.setattr(budget, "AMPLE_VOXELS", 1000)
     study, _ = _study("parallel")
 
     def is_cropped(**options):

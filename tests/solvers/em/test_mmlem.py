@@ -9,7 +9,7 @@ from learned_motion.acquisitions.parallel.geometry import ParallelGeometry
 from learned_motion.core.errors import InputError
 from learned_motion.core.study import Gate, Study
 from learned_motion.solvers.em.model import JointModel
-from learned_motion.solvers.em.preparation import given_fields, load_data
+from learned_motion.solvers.em.preparation import given_motion, load_data
 from learned_motion.solvers.em.settings import MmlemSettings
 
 _PRIORS = ["rdp", "tv", "gaussian", "none"]
@@ -136,7 +136,7 @@ def test_studies_that_do_not_suit_are_refused(flat, solve):
 
 def test_the_mu_map_follows_the_motion_so_that_the_truth_explains_exact_data(scan):
     study, settings = scan.study(noise=False, factors=True), MmlemSettings()
-    data, fields = load_data(study, settings), given_fields(study, settings)
+    data, fields = load_data(study, settings), given_motion(study, settings)
     data.move_mu_maps(fields)
     model = JointModel(data, fields)
     ratios, _ = model.backproject_ratio(scan.truth, tuple(range(data.subsets)))

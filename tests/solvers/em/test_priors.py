@@ -12,7 +12,7 @@ from learned_motion.solvers.em.choice import choose_plan
 from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.noise import gradient_noise
 from learned_motion.solvers.em.osem import osem
-from learned_motion.solvers.em.preparation import given_fields, load_data
+from learned_motion.solvers.em.preparation import given_motion, load_data
 from learned_motion.solvers.em.settings import MmlemSettings
 
 _GAMMA = 2.0
@@ -71,7 +71,7 @@ def test_the_gradient_is_that_of_the_formula_and_the_curvature_gives_a_safe_step
 @pytest.mark.parametrize(("name", "strength", "floor"), [("rdp", 0.2, 0.01), ("tv", 0.015, 0.05)])
 def test_the_image_is_the_maximum_of_the_penalised_likelihood(flat, solve, name, strength, floor):
     study, settings = flat.study(), MmlemSettings()
-    model = JointModel(load_data(study, settings), given_fields(study, settings))
+    model = JointModel(load_data(study, settings), given_motion(study, settings))
     image = solve(study, prior=name, strength=strength, subsets=1, iterations=200).image
     image.requires_grad_()
     weights = strength * model.prior_weights
@@ -141,4 +141,4 @@ def test_a_strength_carried_to_other_counts_is_the_one_chosen_there(volume, prio
         )
         for time in (0.25, 4)
     )
-    assert few.for_counts(16).amount == pytest.approx(many.plan.amount, rel=0.15)
+    assert few.for_counts(16).amount == pytest.approx(many.amount, rel=0.15)

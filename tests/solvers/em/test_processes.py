@@ -16,7 +16,7 @@ from torch import distributed
 from learned_motion.cli.main import main
 from learned_motion.io.formats.images import load_image
 from learned_motion.io.study.writer import save_study
-from learned_motion.solvers.em import plan, state
+from learned_motion.solvers.em import priors, state
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 
@@ -28,7 +28,7 @@ import pytest, torch
 from torch import distributed
 import learned_motion as lm
 from learned_motion.cli.main import main
-from learned_motion.solvers.em import choice
+from learned_motion.solvers import budget
 from learned_motion.solvers.ranks import joined_ranks
 
 commands, paths = map(json.loads, sys.argv[1:])
@@ -43,7 +43,7 @@ for command in commands:
     assert main(command) == 0
 
 # A large study's two registrations run side by side.
-choice.LARGE_STUDY_VOXELS = 0
+budget.AMPLE_VOXELS = 0
 torch.set_num_threads(1)
 one, two = (lm.reconstruct(paths[0], iterations=1, distributed=both) for both in (False, True))
 assert one.motion.displacement.abs().max() > 1
@@ -82,14 +82,14 @@ def start_doomed():
     def run(command, environment):
         os.environ.update(environment)
         torch.set_num_threads(1)  # OpenMP's threads do not survive a fork.
-        passes, real = itertools.count(1), plan.penalised_pass
+        passes, real = itertools.count(1), priors.penalised_pass
 
         def doomed(*arguments):
             if next(passes) == 3 and environment.get("RANK") != "0":
                 os.kill(os.getpid(), signal.SIGKILL)
             return real(*arguments)
 
-        plan.penalised_pass, state.SECONDS_BETWEEN_SAVES = doomed, 0
+        priors.penalised_pass, state.SECONDS_BETWEEN_SAVES = doomed, 0
         sys.exit(main(command))
 
     def start(*arguments):

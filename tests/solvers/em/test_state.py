@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 from safetensors import safe_open
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 
 import learned_motion as lm
 from learned_motion.core.errors import InputError
@@ -83,7 +83,7 @@ def test_a_state_that_does_not_belong_to_the_run_is_refused(flat, solve, tmp_pat
     path = tmp_path / "choice.state.safetensors"
     with safe_open(path, "pt") as file:
         header = json.loads(file.metadata()["state"])
-    save_file({}, path, {"state": json.dumps(header | {"version": 2})})
+    save_file({}, path, {"state": json.dumps(header | {"version": 3})})
     refused("newer learned-motion", study)
     path.write_bytes(path.read_bytes()[:50])
     refused("damaged", study)
@@ -93,4 +93,8 @@ def test_a_state_that_does_not_belong_to_the_run_is_refused(flat, solve, tmp_pat
 def test_a_state_from_the_former_default_weights_resumes_with_todays(flat, tmp_path):
     options = {"refine": False, "check": False, "iterations": 1, "state_folder": tmp_path}
     former = lm.reconstruct(flat.study(), weights="pairwise", **options)
+    for path in tmp_path.iterdir():
+        with safe_open(path, "pt") as file:
+            header = json.loads(file.metadata()["state"]) | {"version": 1}
+        save_file(load_file(path), path, {"state": json.dumps(header)})
     assert lm.reconstruct(flat.study(), resume=True, **options).image.equal(former.image)
