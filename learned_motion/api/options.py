@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import Any, get_args
 
 from learned_motion.core.errors import InputError, suggest
+from learned_motion.core.motion import MotionModel
 from learned_motion.core.settings import Settings
 from learned_motion.core.study import Study
+from learned_motion.motion.estimators.base import MotionEstimator
 from learned_motion.motion.settings import MotionSettings
 from learned_motion.objectives.priors import Prior
 from learned_motion.solvers.methods import METHODS
@@ -84,8 +86,12 @@ def _changed(settings: Settings, prefix: str = "") -> dict[str, str]:
     }
 
 
-def motion_settings(motion: MotionOption, **changes: Any) -> MotionSettings:
+def motion_settings(
+    motion: MotionOption | MotionEstimator | MotionModel, **changes: Any
+) -> MotionSettings:
     """Return the settings of a kind of motion, with those `changes` that are not None."""
+    if isinstance(motion, MotionEstimator | MotionModel):
+        motion = "given" if isinstance(motion, MotionModel) else "learned"
     if isinstance(motion, str):
         kinds = get_args(MotionSettings.model_fields["kind"].annotation)
         if motion not in kinds:
@@ -94,12 +100,12 @@ def motion_settings(motion: MotionOption, **changes: Any) -> MotionSettings:
     if not isinstance(motion, Mapping | MotionSettings):
         raise InputError(
             f"Cannot use motion={motion!r}: name a kind, such as 'learned' or 'none', or give an "
-            "instance of lm.MotionEstimator."
+            "instance of lm.MotionEstimator or lm.MotionModel."
         )
     options = dict(motion) | {key: value for key, value in changes.items() if value is not None}
     if options.get("kind") == "custom":
         raise InputError(
-            "motion=custom records a run with an estimator of your own. Pass that object from "
+            "motion=custom records a run with your own estimator or model. Pass that object from "
             "Python, as lm.reconstruct(study, motion=MyEstimator()), or name another motion."
         )
     if isinstance(weights := options.get("weights"), str | Path):

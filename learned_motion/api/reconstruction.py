@@ -24,6 +24,7 @@ from learned_motion.api.options import (
 )
 from learned_motion.api.reconstructed import Reconstruction as Reconstruction
 from learned_motion.core.errors import InputError, SolverError
+from learned_motion.core.motion import Motion, MotionModel
 from learned_motion.core.result import Result
 from learned_motion.core.study import Study
 from learned_motion.corrections.mu_check.check import gates_to_check, mismatch_with_gate
@@ -32,6 +33,7 @@ from learned_motion.io.study.any_study import load_study
 from learned_motion.motion.estimators.base import MotionEstimator
 from learned_motion.motion.estimators.registering import make_estimator
 from learned_motion.solvers.budget import Budget
+from learned_motion.solvers.em.data import gate_states
 from learned_motion.solvers.em.memory import release_memory
 from learned_motion.solvers.methods import METHODS
 from learned_motion.solvers.ranks import Ranks, joined_ranks
@@ -44,7 +46,7 @@ if TYPE_CHECKING:
 def reconstruct(
     study: "Study | ListModeStudy | Path | str",
     method: str = "mmlem",
-    motion: MotionOption | MotionEstimator = "learned",
+    motion: MotionOption | MotionEstimator | MotionModel = "learned",
     *,
     refine: bool | None = None,
     weights: Path | str | None = None,
@@ -62,7 +64,8 @@ def reconstruct(
     Args:
         method: as on the command line; `options` are its keys, such as `iterations=20`. `prior=`
             also takes a `Prior` of your own.
-        motion: `learned`, `iterative`, `given`, `none`, or a `MotionEstimator` of your own.
+        motion: `learned`, `iterative`, `given`, `none`, or your own `MotionEstimator`, or your
+            own `MotionModel`, which is used as it is.
         refine, weights, check: the command's `motion.refine`, `.weights` and `.check`.
         network: a module of your own in place of the shipped network.
         state_folder: where a long run saves its progress, from which `resume` continues.
@@ -80,9 +83,12 @@ def reconstruct(
     """
     started = time.monotonic()
     prior = custom_prior(options)
+    if isinstance(motion, Motion) and method != "mlem":
+        options.setdefault("action", motion.action)
     settings = method_settings(method, options)
-    own, kind = (motion, "learned") if isinstance(motion, MotionEstimator) else (None, motion)
-    moving = motion_settings(kind, refine=refine, weights=weights, check=check)
+    own = motion if isinstance(motion, MotionEstimator) else None
+    model = motion if isinstance(motion, MotionModel) else None
+    moving = motion_settings(motion, refine=refine, weights=weights, check=check)
     if resume and state_folder is None:
         raise InputError("resume=True needs the state_folder= of the run to continue.")
     if distributed and not METHODS[method].scales:
@@ -90,8 +96,8 @@ def reconstruct(
     loaded = load_study(Path(study)) if isinstance(study, str | PathLike) else study
     study = outline_of(loaded)
     settings.check_reference(study)
-    name = None if own is None else type(own).__name__
-    objects = {"motion=custom": f"motion={name}"} if name else {}
+    name = None if own is None and model is None else type(motion).__name__
+    objects = {} if own is None else {"motion=custom": f"motion={name}"}
     objects |= {} if network is None else {"network": "network="}
     notes = check_effect(method, study, settings, moving, objects)
     estimates = "motion=custom" not in settings.idle_keys(study, moving)
@@ -101,7 +107,12 @@ def reconstruct(
         else None
     )
     state = None if state_folder is None else Path(state_folder)
-    context = Context(moving, estimator, state, resume, prior, name, budget=Budget.of_run(True))
+    if model is not None:
+        moving = moving.model_copy(update={"check": False})
+    budget = Budget.of_run(estimator is not None or (moving.kind == "given" and moving.check))
+    context = Context(moving, estimator, state, resume, prior, name, model, budget)
+    if model is not None and not METHODS[method].scales and loaded is study:
+        loaded = study = _with_fields(study, model)
 
     with joined_ranks() if distributed else nullcontext(Ranks.current()) as ranks:
         mapped: Sequence[int] = ()
@@ -119,10 +130,13 @@ def reconstruct(
     _require_finite(result)
     maps = (study.mu_map, study.gates[settings.reference].mu_map) if loaded is study else ()
     if any(mu_map is not None for mu_map in maps):  # With sinograms, it is the reference gate's.
-        result = replace(result, on_ct=result.image)
-    parts = {"motion_estimator": name, "prior": None if prior is None else repr(prior)}
+        result = result.updated(on_ct=result.image)
+    parts = {
+        "motion_model" if own is None else "motion_estimator": name,
+        "prior": None if prior is None else repr(prior),
+    }
     details = result.details | {key: part for key, part in parts.items() if part}
-    result = replace(result, unit=study.unit, notes=(*result.notes, *notes), details=details)
+    result = result.updated(unit=study.unit, notes=(*result.notes, *notes), details=details)
     return Reconstruction(
         **vars(result),
         provenance=provenance.finished(time.monotonic() - started, result.motion is not None),
@@ -146,6 +160,13 @@ def _check_mu_maps_beside(
     return warning, provenance
 
 
+def _with_fields(study: Study, model: MotionModel) -> Study:
+    """Return the study with the model's samples, for a method that holds all gates anyway."""
+    fields = Motion.of(model, study.grid, gate_states(study)).by_gate
+    gates = (replace(gate, motion=field) for gate, field in zip(study.gates, fields, strict=True))
+    return replace(study, gates=tuple(gates))
+
+
 def _config(
     study: Study, method: str, settings: SolverSettings, context: Context
 ) -> dict[str, Any]:
@@ -158,9 +179,11 @@ def _config(
 
 
 def _require_finite(result: Result) -> None:
-    fields = () if result.motion is None else result.motion.displacement
-    images = result.image, *result.gates, *result.uncorrected.values(), *result.extras.values()
-    extremes = (torch.stack(values.aminmax()) for values in (*images, *fields) if values.numel())
+    images = [result.image, *result.uncorrected.values(), *result.extras.values()]
+    # What is made on demand comes from the image, and from fields that have shaped it.
+    for series in (vars(result)["gates"], result.motion and result.motion.by_gate):
+        images += series if isinstance(series, torch.Tensor) else ()
+    extremes = (torch.stack(values.aminmax()) for values in images if values.numel())
     if not all(pair.isfinite().all() for pair in extremes):
         raise SolverError(
             f"method={result.method} ended with values that are not finite. "

@@ -14,7 +14,7 @@ from torch.nn import functional
 from learned_motion.core._conversion import as_image
 from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
-from learned_motion.core.on_demand import Deferred, OnDemand
+from learned_motion.core.on_demand import Deferred, deferred, on_demand
 from learned_motion.core.settings import Action as Action
 
 
@@ -125,7 +125,7 @@ class Motion(MotionModel):
     """
 
     grid: Grid
-    displacement: OnDemand = OnDemand()
+    displacement: Tensor = on_demand()
     action: Action = "intensity"
 
     def __post_init__(self) -> None:
@@ -143,7 +143,7 @@ class Motion(MotionModel):
         cls, model: MotionModel, grid: Grid, states: Sequence[State], action: Action = "intensity"
     ) -> "Motion":
         """Return a model's samples in each gate's state. They are taken when they are read."""
-        return cls(grid, Deferred(len(states), partial(_sample, model, grid, states)), action)
+        return cls(grid, deferred(len(states), partial(_sample, model, grid, states)), action)
 
     @classmethod
     def from_voxels(cls, grid: Grid, field: Tensor, action: Action = "intensity") -> "Motion":

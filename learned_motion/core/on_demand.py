@@ -24,9 +24,17 @@ class Deferred:
         return map(self.make, range(self.gates))
 
 
-class OnDemand:
-    """A dataclass's field that is given a tensor or a `Deferred`, and is read as a tensor."""
+def on_demand() -> Any:
+    """Declare a dataclass's field that is read as a tensor, and may be given as `deferred`."""
+    return _OnDemand()
 
+
+def deferred(gates: int, make: Callable[[int], Tensor]) -> Any:
+    """Return what stands for a tensor in a field that is `on_demand`."""
+    return Deferred(gates, make)
+
+
+class _OnDemand:
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from learned_motion.core.breathing import Breathing
 from learned_motion.core.grid import Grid
 from learned_motion.core.motion import GateCheck, Motion, MotionModel
-from learned_motion.core.on_demand import OnDemand
+from learned_motion.core.on_demand import on_demand
 from learned_motion.core.study import ARBITRARY
 
 
@@ -39,7 +39,7 @@ class Result:
     grid: Grid
     method: str
     image: Tensor
-    gates: OnDemand = OnDemand()
+    gates: Tensor = on_demand()
     reference: int = 0
     motion: Motion | None = None
     checks: tuple[GateCheck, ...] = ()

@@ -15,7 +15,7 @@ from torch.nn import functional
 from learned_motion.acquisitions.sinograms.measurements import measurements_of
 from learned_motion.core.grid import Grid
 from learned_motion.core.motion import Motion, MotionModel
-from learned_motion.core.on_demand import Deferred
+from learned_motion.core.on_demand import deferred
 from learned_motion.core.study import Study
 from learned_motion.deform.resampling import resample
 from learned_motion.operators.attenuation import gate_mu_map
@@ -85,7 +85,7 @@ class Box:
 
     def widened(self, motion: Motion) -> Motion:
         """Return fields on the whole grid, which go on as at the box's edge."""
-        fields = Deferred(len(motion.by_gate), partial(self._widened, motion))
+        fields = deferred(len(motion.by_gate), partial(self._widened, motion))
         return Motion(self.whole, fields, motion.action)
 
     def _widened(self, motion: Motion, gate: int) -> Tensor:

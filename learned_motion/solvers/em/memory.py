@@ -17,7 +17,7 @@ _GB = 1e9
 _PROGRAM_BYTES = 0.6 * _GB
 # Images that do not grow with the gates: those of the updates, the prior and the registration.
 _WORKING_IMAGES = 60
-# Images for each gate that is held, on every rank: its field in several forms, and its early and final image.
+# Images for each held gate on every rank: its field in several forms, its early and final image.
 _IMAGES_PER_GATE = 12
 
 

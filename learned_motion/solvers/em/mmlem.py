@@ -8,8 +8,8 @@ from torch import Tensor
 
 from learned_motion.core.errors import InputError
 from learned_motion.core.motion import Motion, MotionModel
-from learned_motion.core.notes import sentences
-from learned_motion.core.on_demand import Deferred
+from learned_motion.core.notes import Note, sentences
+from learned_motion.core.on_demand import deferred
 from learned_motion.core.result import Result
 from learned_motion.core.study import Study
 from learned_motion.deform.fields import warp
@@ -62,7 +62,7 @@ def solve_mmlem(
     else:
         with stage("motion"):
             given = given_motion(study, settings) if context.motion.kind == "given" else None
-            start = given and (box.cut(given.in_voxels()) if box else given.in_voxels())
+            start = None if given is None else (box.cut if box else Tensor.clone)(given.in_voxels())
             estimate = estimate or _find_motion(data, start, settings, context, state)
         motion = Motion.from_voxels(grid, estimate.fields.cpu(), settings.action)
     with stage("attenuation"):
@@ -84,7 +84,12 @@ def solve_mmlem(
     sampled = Motion.of(motion, grid, data.states, settings.action)
     checks = describe_motion(sampled, image, settings.reference, estimate.scores, estimate.rejected)
     details = {"prior": settings.prior, **plan.details(), "ranks": data.ranks.size}
-    notes = [*data_notes(data), *_reference_notes(study, settings), *estimate.notes, *state.notes()]
+    notes: list[Note | str] = [
+        *data_notes(data),
+        *_reference_notes(study, settings),
+        *estimate.notes,
+        *state.notes(),
+    ]
     if box:
         image, sampled, details = box.pad(image), box.widened(sampled), details | box.details()
         uncorrected = {name: box.pad(values) for name, values in uncorrected.items()}
@@ -97,7 +102,7 @@ def solve_mmlem(
         study.grid,
         "mmlem",
         image,
-        Deferred(len(study.gates), partial(_gate_image, image, sampled)),
+        deferred(len(study.gates), partial(_gate_image, image, sampled)),
         settings.reference,
         sampled,
         checks,
