@@ -17,7 +17,7 @@ from learned_motion.io.formats.fields import load_field
 from learned_motion.io.formats.images import load_image
 from learned_motion.io.results.breathing import load_breathing
 from learned_motion.io.results.images import field_names
-from learned_motion.io.results.record import Provenance, read_record
+from learned_motion.io.results.record import Provenance, exam_of_record, read_record
 
 
 def load_result(folder: Path | str) -> Reconstruction | Registered:
@@ -49,7 +49,7 @@ class _Saved:
             "reference": record["reference"],
             "checks": tuple(GateCheck(**check) for check in record["self_check"]),
             "uncorrected": {it: self.values(f"uncorrected/{it}") for it in record["uncorrected"]},
-            "metadata": record["frame"],
+            "metadata": exam_of_record(record),
             "provenance": Provenance.of_record(record),
         }
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from learned_motion.core.exam import Exam
 from learned_motion.core.result import Result
 from learned_motion.io.results.breathing import save_breathing
 from learned_motion.io.results.folder import output_folder
 from learned_motion.io.results.images import ImageWriter, check_formats, field_names
-from learned_motion.io.results.record import Provenance, frame_of, write_record
+from learned_motion.io.results.record import Provenance, recorded_exam, write_record
 from learned_motion.report.content import Content
 from learned_motion.report.page import write_report
 
@@ -21,7 +22,7 @@ class Reconstruction(Result):
     Attributes:
         provenance: the options, inputs, weights and versions of the run.
         scores: figures against a truth, where the caller had one.
-        metadata: what the study's files say about the patient, for DICOM.
+        metadata: the record of the exam: its patient, times and dose.
         durations: of the gates.
         from_stir: whether the study came from STIR, whose users get its layout of fields too.
 
@@ -50,7 +51,7 @@ class Reconstruction(Result):
     def write(self, folder: Path, formats: tuple[str, ...] = ()) -> None:
         """Write the files into a folder that the caller looks after."""
         with ImageWriter(
-            folder, self.grid, formats, self.metadata, self.unit, self.durations
+            folder, self.grid, formats, self._exam, self.unit, self.durations
         ) as writer:
             exported = {"image": self.image, "gates": self.gates, "on_ct": self.on_ct}
             for name, values in exported.items():
@@ -70,7 +71,7 @@ class Reconstruction(Result):
             if self.motion is not None:
                 writer.fields(self.motion, field_names(len(self.gates)))
                 if self.from_stir or "interfile" in formats:
-                    writer.stir_fields(self.motion, self.durations)
+                    writer.stir_fields(self.motion)
             writer.beside(write_report, self.report_content(), folder / "report.html")
         if self.breathing is not None:
             save_breathing(self.breathing, folder)
@@ -81,6 +82,11 @@ class Reconstruction(Result):
         facts = {"Chosen and measured": self.details, **self.provenance.tables()}
         return replace(Content.of_result(self, facts), scores=self.scores)
 
+    @property
+    def _exam(self) -> Exam:
+        moved = any(check.max_displacement_mm > 0 for check in self.checks)
+        return Exam.of(self.metadata).corrected(ATTN=self.on_ct is not None, PMOT=moved)
+
     def _record(self) -> dict[str, Any]:
         return {
             "method": self.method,
@@ -90,7 +96,7 @@ class Reconstruction(Result):
             "durations": self.durations,
             "action": self.motion and self.motion.action,
             "grid": self.grid,
-            "frame": frame_of(self.metadata),
+            **recorded_exam(self._exam),
             "self_check": self.checks,
             "notes": self.notes,
             "scores": self.scores,

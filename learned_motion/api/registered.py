@@ -6,9 +6,11 @@ from pathlib import Path
 
 from torch import Tensor
 
+from learned_motion.core.exam import Exam
+from learned_motion.io.formats.exams import averaged
 from learned_motion.io.results.folder import output_folder
 from learned_motion.io.results.images import ImageWriter, check_formats, field_names
-from learned_motion.io.results.record import Provenance, frame_of, write_record
+from learned_motion.io.results.record import Provenance, recorded_exam, write_record
 from learned_motion.motion.registration import Registration
 from learned_motion.report.content import Content
 from learned_motion.report.page import write_report
@@ -32,7 +34,7 @@ class Registered(Registration):
     uncorrected: Mapping[str, Tensor] = field(default_factory=dict)
     reference: int = 0
     provenance: Provenance = field(default_factory=Provenance)
-    metadata: Mapping[str, str] = field(default_factory=dict)
+    metadata: Exam = field(default_factory=Exam)
 
     def save(
         self, out: Path | str, overwrite: bool = False, format: str | Iterable[str] = ()
@@ -44,7 +46,7 @@ class Registered(Registration):
             "gates": len(self.motion.displacement),
             "action": self.motion.action,
             "grid": grid,
-            "frame": frame_of(self.metadata),
+            **recorded_exam(self.metadata),
             "self_check": self.checks,
             "uncorrected": list(self.uncorrected),
             "notes": self.notes,
@@ -58,7 +60,7 @@ class Registered(Registration):
                 if self.average is None:
                     writer.fields(self.motion, ["displacement{}"], self.inverse)
                 else:
-                    writer.image("average", self.average.values, export=True)
+                    writer.image("average", self.average.values, True, exam=averaged(writer.exam))
                     writer.fields(self.motion, field_names(len(self.warped.values)), self.inverse)
                 if "interfile" in formats:
                     writer.stir_fields(self.motion)

@@ -10,11 +10,12 @@ from torch import Tensor, nn
 
 from learned_motion.api.options import MotionOption, motion_settings
 from learned_motion.api.registered import Registered as Registered
+from learned_motion.api.single_slices import are_slices, in_plane, in_space
 from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.core.motion import Action
-from learned_motion.io.formats.dicom.metadata import registered_metadata
+from learned_motion.io.formats.exams import registered
 from learned_motion.io.formats.images import ImageFile, read_image_file
 from learned_motion.io.formats.series import read_series, series_name
 from learned_motion.io.results.record import Provenance
@@ -85,7 +86,9 @@ def register(
     grid, inputs = last.grid, [source for file in files for source in file.sources]
     if first.grid.ndim != grid.ndim:
         raise InputError(f"moving= is {first.grid.ndim}D but fixed= is {grid.ndim}D; match them.")
-    estimator = make_estimator(estimating, grid.ndim, settings.device, network, own)
+    flat = are_slices(first.grid, grid)
+    pair = [in_plane(image, grid) if flat else image for image in (first, last)]
+    estimator = make_estimator(estimating, pair[0].grid.ndim, settings.device, network, own)
     paths = {
         key: series_name(it) if key == "images" else Path(str(it)).absolute()
         for key, it in given.items()
@@ -97,18 +100,18 @@ def register(
 
     action, checking = settings.action, (estimating.check, settings.seed)
     if images is None:
-        found = register_images(first, last, estimator, action, *checking)
+        found = register_images(pair[0], pair[1], estimator, action, *checking)
         uncorrected = {"moving": _shown(first, grid), "fixed": _shown(last, grid)}
     else:
-        found = align_series(first, estimator, action, settings.reference, *checking)
+        found = align_series(pair[0], estimator, action, settings.reference, *checking)
         mean = Image(first.values.float().nanmean(0), grid)
         uncorrected = {"mean": _shown(mean, grid)}
     return Registered(
-        **vars(found),
+        **vars(in_space(found, first.grid, grid) if flat else found),
         uncorrected=uncorrected,
         reference=settings.reference,
         provenance=provenance.finished(time.monotonic() - started),
-        metadata=registered_metadata(files[0], files[-1]),
+        metadata=registered(files[0], files[-1]),
     )
 
 

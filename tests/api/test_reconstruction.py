@@ -32,7 +32,7 @@ def test_a_saved_result_opens_whole(study, tmp_path):
     torch.testing.assert_close(loaded.motion.displacement, result.motion.displacement)
     for name in ("grid", "method", "checks", "notes", "convergence", "details", "durations"):
         assert getattr(loaded, name) == getattr(result, name)
-    assert (loaded.motion.action, loaded.metadata) == ("mass", {"PatientPosition": "FFS"})
+    assert (loaded.motion.action, loaded.metadata["PatientPosition"]) == ("mass", "FFS")
     for name in ("result.json", "report.html", "config.yaml"):
         assert "Hidden" not in (tmp_path / "out" / name).read_text()
 

@@ -8,6 +8,7 @@ from learned_motion.io.formats.listmode.files import load_events
 
 PROMPT, TIME = 1 << 30, 1 << 31
 MMR = CylindricalGeometry(Scanner(64, 504, 328.0, 4.0625, 7.0), (), 252, 344)
+SOUND = [word for ms in range(200) for word in (TIME | ms, PROMPT | ms, ms)]
 
 
 def address(plane, view, place):
@@ -54,6 +55,12 @@ def test_words_become_the_lines_of_their_bins(tmp_path):
     [
         ([TIME, PROMPT | address(4084, 0, 0)], {}, "word 1 of"),
         ([TIME | 5, PROMPT, TIME | 4], {}, "backwards"),
+        ([*SOUND, *[0] * 8], {}, "only zeros from word 600"),
+        ([*SOUND[:300], *[0] * 128, *SOUND[300:]], {}, "only zeros from word 300"),
+        ([*SOUND, TIME | 1 << 20 | 200], {}, "jump from 0.199 to 1048"),
+        ([*SOUND[:300], *SOUND[330:]], {}, "jump from 0.099 to 0.11"),
+        ([TIME | 1 << 20, TIME | 1 << 21 | 1, PROMPT, TIME | 1 << 21 | 2], {}, "jump"),
+        ([*SOUND, *[PROMPT | 5] * 2000], {}, "2,002 events follow"),
         ([PROMPT], {}, "no time tags"),
         ([TIME, PROMPT], {"data offset in bytes": 1}, "inside a word"),
         ([TIME, PROMPT], {"originating system": 1104}, "only the Siemens mMR"),
@@ -63,6 +70,21 @@ def test_words_become_the_lines_of_their_bins(tmp_path):
 def test_what_cannot_be_read_is_named(words, keys, message, tmp_path):
     with pytest.raises(InputError, match=message):
         load_events(write(tmp_path, words, **keys))
+
+
+def test_the_header_gives_the_dose_and_the_times(tmp_path):
+    keys = {
+        "%study date (yyyy:mm:dd)": "2017:03:28",
+        "%study time (hh:mm:ss GMT+00:00)": "00:10:35",
+        "%tracer injection date (yyyy:mm:dd)": "2017:03:27",
+        "%tracer injection time (hh:mm:ss GMT+00:00)": "23:10:00",
+        "tracer activity at time of injection (Bq)": "4.65e+007",
+        "radiopharmaceutical": "FDG",
+    }
+    exam = load_events(write(tmp_path, SOUND, **keys)).metadata
+    assert (exam.dose, exam.injection, exam["Radiopharmaceutical"]) == (4.65e7, -3635, "FDG")
+    assert (exam["SeriesDate"], exam["TimezoneOffsetFromUTC"]) == ("20170328", "+0000")
+    assert "CorrectedImage" not in exam  # Gaps are no normalisation.
 
 
 def test_measured_events_bin_to_the_sinograms_of_stir(cases):

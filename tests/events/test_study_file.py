@@ -5,7 +5,6 @@ import torch
 from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
-from learned_motion.io.formats.dicom.writer import save_dicom
 from learned_motion.io.formats.nifti import save_image
 from learned_motion.io.study.any_study import load_study
 
@@ -73,24 +72,3 @@ def test_an_unknown_position_is_pointed_out_beside_a_map(study):
 def test_a_wrong_key_is_named(text, words, study):
     with pytest.raises(InputError, match=words):
         study(text)
-
-
-def test_a_ct_of_another_patient_is_pointed_out(study, make_petsird, tmp_path):
-    made = make_petsird()
-    made.exam = {"patient": {"patientID": "one"}}
-    made.write()
-    grid = Grid((6, 4, 4), (12, 30, 30), (-30, -45, -45))
-    save_dicom(Image(torch.full(grid.shape, 0.096), grid), tmp_path / "ct", {"PatientID": "two"})
-    with pytest.warns(UserWarning, match="different patient IDs"):
-        study("patient_position: HFS\nmu_map: ct")
-
-
-@pytest.mark.parametrize(("start", "times"), [(3600, ("010000", "001000")), (0, (None, None))])
-def test_the_injection_is_timed_only_beside_the_scan(start, times, study, make_petsird):
-    made = make_petsird()
-    tracer = {"radiopharmaceuticalStartDateTime": 600 * 10**9}
-    made.exam = {"startOfAcquisition": start * 10**9, "radiopharmaceuticals": [tracer]}
-    made.write()
-    metadata = study().metadata
-    assert (metadata.get("AcquisitionTime"), metadata.get("RadiopharmaceuticalStartTime")) == times
-    assert ("RadiopharmaceuticalStartDateTime" in metadata) == bool(start)

@@ -8,9 +8,9 @@ import torch
 from pydicom import Dataset
 
 from learned_motion.core.errors import InputError
+from learned_motion.core.exam import Exam
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
-from learned_motion.io.formats.dicom.metadata import identity_of
 from learned_motion.io.formats.dicom.writer import save_dicom
 from learned_motion.io.formats.images import load_image, read_image_file
 
@@ -90,7 +90,7 @@ def test_a_written_series_joins_its_source(write_series, tmp_path):
     ct = write_series("ct", VALUES, SpecificCharacterSet="ISO_IR 100", PatientName="Phantôm^A")
     source = read_image_file(ct)
     values = torch.rand(6, 4, 5) * torch.tensor([0, 1e-4, 1, 1e5, -1, 3]).view(6, 1, 1)
-    save_dicom(Image(values, source.image.grid), tmp_path / "out", identity_of(source.metadata))
+    save_dicom(Image(values, source.image.grid), tmp_path / "out", Exam().beside(source.metadata))
     theirs = SimpleITK.GetArrayFromImage(read_with_itk(tmp_path / "out"))
     assert (np.abs(theirs - values.numpy()) <= 2e-5 * values.abs().amax((1, 2), True).numpy()).all()
     files = [pydicom.dcmread(path) for path in (tmp_path / "out").iterdir()]

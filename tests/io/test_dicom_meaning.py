@@ -6,7 +6,7 @@ import pytest
 from pydicom import Dataset
 
 from learned_motion.core.errors import InputError
-from learned_motion.io.formats.images import load_image
+from learned_motion.io.formats.images import load_image, read_image_file
 from learned_motion.io.formats.series import read_series
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:learned_motion")
@@ -161,3 +161,17 @@ def test_a_slope_of_zero(write_series):
         assert np.array_equal(load_image(write_series("one", SLICES, **first)).values, blank)
     with pytest.warns(UserWarning, match="RescaleSlope is missing"):
         load_image(write_series("none", SLICES, RescaleSlope=None))
+    with pytest.raises(InputError, match="RescaleSlope is missing in 1 slice"):
+        load_image(write_series("some", SLICES, RescaleSlope=lambda gate, z: 1 if z else None))
+
+
+@pytest.mark.parametrize(
+    "padding",
+    [{"PixelPaddingValue": 3000}, {"PixelPaddingValue": 2990, "PixelPaddingRangeLimit": 3010}],
+)
+def test_padding_becomes_air(write_series, padding):
+    values = np.zeros((2, 4, 5))
+    values[0, 0] = 3000 - 1024
+    file = read_image_file(write_series("ct", values, **padding))
+    assert np.array_equal(file.image.values, np.where(values, -1000, 0))
+    assert np.array_equal(file.padded, values > 0)

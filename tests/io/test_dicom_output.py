@@ -10,11 +10,12 @@ import SimpleITK
 import torch
 from pydicom import Dataset, uid
 
+from learned_motion.core.exam import Exam
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.core.study import BQ_PER_ML
-from learned_motion.io.formats.dicom.metadata import registered_metadata
 from learned_motion.io.formats.dicom.writer import save_dicom
+from learned_motion.io.formats.exams import registered
 from learned_motion.io.formats.images import ImageFile, load_image, read_image_file
 from learned_motion.io.results.images import ImageWriter
 
@@ -76,15 +77,17 @@ def test_a_registered_series_is_of_the_moving_ones_kind(write_series, tmp_path, 
     other = PET if moving.metadata["Modality"] == "CT" else {}
     fixed = read_image_file(write_series("fixed", VALUES[0], **other | place))
     warped = Image(moving.image.values + fraction, moving.image.grid)
-    save_dicom(warped, tmp_path / "out", registered_metadata(moving, fixed))
+    save_dicom(warped, tmp_path / "out", registered(moving, fixed))
 
     again = read_image_file(tmp_path / "out")
     assert np.allclose(again.image.values, warped.values, atol=0.02)
     assert pydicom.dcmread(again.sources[0]).SOPClassUID == storage
     assert place.items() <= again.metadata.items()
     kept = ["Modality", "Units", "DecayCorrection", "CorrectedImage", "SeriesTime"]
-    kept += ["RadionuclideCode", "RadiopharmaceuticalStartTime", "AcquisitionTime of each frame"]
-    kept += ["ScanningSequence", "SeriesType", "ActualFrameDuration of each frame"]
+    kept += ["RadionuclideCode", "RadiopharmaceuticalStartTime"]
+    kept += ["ScanningSequence", "SeriesType"]
+    if name == "dynamic":
+        assert [(it.start, it.duration) for it in again.metadata.frames] == [(0, 60), (60, 120)]
     for key in moving.metadata.keys() & kept:
         assert again.metadata[key] == moving.metadata[key]
     for key in moving.metadata.keys() & {"KVP", "PatientWeight", "RadionuclideTotalDose"}:
@@ -99,7 +102,7 @@ def test_a_registered_series_is_of_the_moving_ones_kind(write_series, tmp_path, 
 @pytest.mark.parametrize(("unit", "units"), [("arbitrary", "PROPCPS"), (BQ_PER_ML, "BQML")])
 def test_a_reconstruction_is_valid_pet_in_its_unit(tmp_path, unit, units):
     grid = Grid((2, 4, 5), (3, 2, 1))
-    with ImageWriter(tmp_path, grid, ("dicom",), {"Modality": "CT"}, unit) as writer:
+    with ImageWriter(tmp_path, grid, ("dicom",), Exam({"Modality": "CT"}), unit) as writer:
         writer.image("image", torch.rand(grid.shape), export=True)
         writer.image("gates", torch.rand(2, *grid.shape), export=True)
     for name in ("image", "gates"):
@@ -109,7 +112,7 @@ def test_a_reconstruction_is_valid_pet_in_its_unit(tmp_path, unit, units):
 
 def test_a_patients_series_that_bends_the_standard_gives_a_valid_one(cases, tmp_path):
     file = read_image_file(cases / "pet_dicom")
-    save_dicom(file.image, tmp_path, registered_metadata(file, file))
+    save_dicom(file.image, tmp_path, registered(file, file))
     assert torch.allclose(load_image(tmp_path).values, file.image.values, rtol=1e-4, atol=1e-3)
     assert errors_in(tmp_path) == []
 
@@ -117,9 +120,11 @@ def test_a_patients_series_that_bends_the_standard_gives_a_valid_one(cases, tmp_
 def test_an_image_never_goes_under_another_patients_name():
     image = Image(torch.zeros(2, 2), Grid((2, 2), (1, 1)))
     moving, fixed = (
-        ImageFile(image, "DICOM", (), dict.fromkeys(("PatientID", "FrameOfReferenceUID"), name))
+        ImageFile(
+            image, "DICOM", (), Exam(dict.fromkeys(("PatientID", "FrameOfReferenceUID"), name))
+        )
         for name in "12"
     )
-    assert registered_metadata(moving, fixed) == {"PatientID": "1", "FrameOfReferenceUID": "2"}
+    assert dict(registered(moving, fixed)) == {"PatientID": "1", "FrameOfReferenceUID": "2"}
     air = ImageFile(Image(torch.tensor([[-1000.0, 0]] * 2), image.grid), "NIfTI", ())
-    assert registered_metadata(air, fixed) == {**fixed.metadata, "Modality": "CT"}
+    assert dict(registered(air, fixed)) == {**fixed.metadata, "Modality": "CT"}

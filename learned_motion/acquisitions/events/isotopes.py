@@ -15,7 +15,7 @@ class Isotope:
 
 _MINUTE, _HOUR, _DAY = 60.0, 3600.0, 86400.0
 
-# Each with its element's name, its SNOMED CT code, and the older code that DICOM files still carry.
+# Each with its element's name, its code in DICOM, and the older code that files still carry.
 _KNOWN = (
     (Isotope("C-11", 20.36 * _MINUTE, 0.9975), "carbon", "40565003", "C-105A1"),
     (Isotope("N-13", 9.967 * _MINUTE, 0.9982), "nitrogen", "21576001", "C-107A1"),
@@ -32,6 +32,28 @@ _KNOWN = (
     (Isotope("Zr-89", 78.42 * _HOUR, 0.228), "zirconium", "63360001", "C-168A4"),
     (Isotope("Y-90", 64.05 * _HOUR, 3.2e-5), "yttrium", "14691008", "C-162A7"),
     (Isotope("I-124", 4.176 * _DAY, 0.227), "iodine", "40937006", "C-114A5"),
+    # The rest of DICOM's list (CID 4020), with the numbers of ICRP Publication 107.
+    (Isotope("O-14", 70.606, 0.999), "oxygen", "424875009", "C-1018C"),
+    (Isotope("K-38", 7.636 * _MINUTE, 0.995), "potassium", "423764008", "C-135A4"),
+    (Isotope("Sc-43", 3.891 * _HOUR, 0.88), "scandium", "126605", "126605"),
+    (Isotope("Ti-45", 184.8 * _MINUTE, 0.848), "titanium", "75696008", "C-166A2"),
+    (Isotope("Mn-51", 46.2 * _MINUTE, 0.971), "manganese", "126601", "126601"),
+    (Isotope("Mn-52", 5.591 * _DAY, 0.297), "manganese", "37225000", "C-149A1"),
+    (Isotope("Mn-52m", 21.1 * _MINUTE, 0.966), "manganese", "126607", "126607"),
+    (Isotope("Fe-52", 8.275 * _HOUR, 0.555), "iron", "69089000", "C-130A1"),
+    (Isotope("Cu-60", 23.7 * _MINUTE, 0.922), "copper", "425364008", "C-127A4"),
+    (Isotope("Cu-61", 3.333 * _HOUR, 0.614), "copper", "71425003", "C-127A1"),
+    (Isotope("Zn-62", 9.186 * _HOUR, 0.0839), "zinc", "65054007", "C-141A1"),
+    (Isotope("Ga-66", 9.49 * _HOUR, 0.553), "gallium", "79477007", "C-131A1"),
+    (Isotope("As-70", 52.6 * _MINUTE, 0.901), "arsenic", "126602", "126602"),
+    (Isotope("As-72", 26.0 * _HOUR, 0.879), "arsenic", "2705002", "C-115A2"),
+    (Isotope("Se-73", 7.15 * _HOUR, 0.654), "selenium", "87437000", "C-116A2"),
+    (Isotope("Br-75", 96.7 * _MINUTE, 0.73), "bromine", "17910003", "C-113A1"),
+    (Isotope("Br-76", 16.2 * _HOUR, 0.551), "bromine", "79523006", "C-113A2"),
+    (Isotope("Br-77", 57.036 * _HOUR, 0.0074), "bromine", "86521004", "C-113A3"),
+    (Isotope("Nb-90", 14.6 * _HOUR, 0.537), "niobium", "126603", "126603"),
+    (Isotope("Tc-94m", 52.0 * _MINUTE, 0.702), "technetium", "424079002", "C-163AA"),
+    (Isotope("Tb-152", 17.5 * _HOUR, 0.196), "terbium", "126606", "126606"),
 )
 NAMES = tuple(isotope.name for isotope, *_ in _KNOWN)
 
@@ -43,15 +65,19 @@ def find_isotope(*labels: str) -> Isotope | None:
     ('F-18', 'Ga-68', None)
     """
     for label in labels:
-        parts = sorted(re.findall(r"\d+|[a-z]+", label.lower()))
+        plain = re.sub(r"[^a-z0-9]", "", label.lower())
         for isotope, element, *codes in _KNOWN:
             symbol, mass = isotope.name.lower().split("-")
-            if label.strip() in codes or parts in ([mass, symbol], [mass, element]):
+            spellings = [
+                a + b for name in (symbol, element) for a, b in ((name, mass), (mass, name))
+            ]
+            if label.strip() in codes or plain in spellings:
                 return isotope
     return None
 
 
-def isotope_code(isotope: Isotope) -> tuple[str, str]:
-    """Return a known isotope's SNOMED CT code and its meaning."""
+def isotope_code(isotope: Isotope) -> tuple[str, str, str]:
+    """Return a known isotope's code, scheme and meaning. SNOMED CT lacks those from 126600."""
     _, element, code, _ = _KNOWN[NAMES.index(isotope.name)]
-    return code, f"^{isotope.name.split('-')[1]}^{element.title()}"
+    scheme = "DCM" if re.fullmatch(r"1266\d\d", code) else "SCT"
+    return code, scheme, f"^{isotope.name.split('-')[1]}^{element.title()}"

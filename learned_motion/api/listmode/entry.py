@@ -1,13 +1,9 @@
 """What reconstructing a list-mode study needs beyond one of sinograms."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from learned_motion.acquisitions.events.geometry import EventGeometry
-from learned_motion.acquisitions.events.isotopes import NAMES, isotope_code
 from learned_motion.acquisitions.events.measurements import EventMeasurements
 from learned_motion.acquisitions.events.study import ListModeStudy
 from learned_motion.acquisitions.validation import validate_study
@@ -17,8 +13,8 @@ from learned_motion.core.errors import InputError
 from learned_motion.core.result import Result
 from learned_motion.core.study import Gate, Study
 from learned_motion.corrections.breathing.signal import Signal
-from learned_motion.io.formats.dicom.metadata import NUCLIDE_CODE
 from learned_motion.io.formats.signal import load_signal
+from learned_motion.io.study.list_mode import corrected_exam
 from learned_motion.solvers.em.settings import MlemSettings
 from learned_motion.solvers.ranks import Ranks
 from learned_motion.solvers.settings import Context, SolverSettings
@@ -44,7 +40,8 @@ def reconstruct_events(
     result, seconds = solve_list_mode(study, signal, settings, context)
     result, plan = replace(result, notes=(*result.notes, *notes)), outline(study)
     gates = tuple(replace(plan.gates[0], duration=each) for each in seconds)
-    return result, replace(plan, gates=gates, unit=result.unit, metadata=_described(study, result))
+    exam = corrected_exam(study, randoms="randoms_share" in result.details)
+    return result, replace(plan, gates=gates, unit=result.unit, metadata=exam)
 
 
 def _given_signal(study: ListModeStudy) -> Signal | None:
@@ -70,26 +67,3 @@ def _mu_map_notes(study: ListModeStudy) -> list[str]:
 def _empty_gates(study: ListModeStudy, count: int) -> tuple[Gate, ...]:
     scan = study.scan
     return (Gate(EventMeasurements(scan.prompts.events[:0]), EventGeometry(scan.scanner)),) * count
-
-
-def _described(study: ListModeStudy, result: Result) -> Mapping[str, str]:
-    """Add what was corrected, under DICOM's keywords."""
-    scan, isotope = study.scan, study.scan.isotope
-    corrections = {
-        "DECY": isotope is not None,
-        "ATTN": study.mu_map is not None,
-        "SCAT": study.mu_map is not None,
-        "RAN": "randoms_share" in result.details,
-        "NORM": bool(np.ptp(scan.scanner.efficiencies)),
-    }
-    added = {
-        "CorrectedImage": "\\".join(name for name, done in corrections.items() if done),
-        "DecayCorrection": "NONE" if isotope is None else "START",
-        "ActualFrameDuration": str(round(1000 * scan.duration)),
-    }
-    if isotope is not None:
-        added["RadionuclideHalfLife"] = f"{isotope.half_life:.8g}"
-        added["RadionuclidePositronFraction"] = f"{isotope.positron_fraction:.8g}"
-        if isotope.name in NAMES:
-            added[NUCLIDE_CODE] = "{}\\SCT\\{}".format(*isotope_code(isotope))
-    return {**study.metadata, **added}

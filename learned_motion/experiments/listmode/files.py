@@ -30,6 +30,7 @@ _EVENTS, _CT = "scan.petsird", "ct.nii.gz"
 def write_list_mode_simulation(simulation: ListModeSimulation, folder: Path) -> None:
     study, scan = simulation.study, simulation.study.scan
     assert study.mu_map and scan.calibration and scan.isotope
+    code, scheme, meaning = isotope_code(scan.isotope)
     exam = {
         "modality": "PT",
         "patientOrientation": {
@@ -37,7 +38,7 @@ def write_list_mode_simulation(simulation: ListModeSimulation, folder: Path) -> 
             "patientOrientationModifierCodeSequence": _code(*POSTURES["S"][::2]),
             "patientGantryRelationshipCodeSequence": _code(*ENTRIES["HF"][::2]),
         },
-        "radiopharmaceuticals": [{"radionuclideCodeSequence": _code(*isotope_code(scan.isotope))}],
+        "radiopharmaceuticals": [{"radionuclideCodeSequence": _code(code, meaning, scheme)}],
     }
     scanner = simulation.ring.fields(scan.calibration)
     scanner["delayedEventPolicy"] = int(scan.delayeds is not None)
@@ -53,8 +54,8 @@ def write_list_mode_simulation(simulation: ListModeSimulation, folder: Path) -> 
     (folder / RECORD_FILE).write_text(json.dumps(_record(simulation), indent=1), encoding="utf-8")
 
 
-def _code(value: str, meaning: str) -> dict[str, str]:
-    return {"codeValue": value, "codingSchemeDesignator": "SCT", "codeMeaning": meaning}
+def _code(value: str, meaning: str, scheme: str = "SCT") -> dict[str, str]:
+    return {"codeValue": value, "codingSchemeDesignator": scheme, "codeMeaning": meaning}
 
 
 def _hounsfield(mu_map: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from learned_motion.core.errors import InputError
+from learned_motion.core.exam import Exam
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.io.formats.arrays import ARRAY_SUFFIXES, load_array
@@ -16,6 +17,7 @@ from learned_motion.io.formats.interfile.images import (
     IMAGE_SUFFIXES,
     Metadata,
     load_interfile_image,
+    read_frames,
 )
 from learned_motion.io.formats.interfile.sinograms import SINOGRAM_SUFFIXES
 from learned_motion.io.formats.metaimage import METAIMAGE_SUFFIXES, load_metaimage
@@ -92,7 +94,8 @@ def _read(path: Path, grid: Grid | None, metadata: Metadata) -> ImageFile:
         image, header = load_interfile_image(file, metadata), Header(file)
         position = header.patient_position()
         stated = {"PatientPosition": str(position)} if position else {}
-        return ImageFile(image, "Interfile", (file, header.data_file()), stated)
+        exam = Exam(stated, frames=read_frames(header))
+        return ImageFile(image, "Interfile", (file, header.data_file()), exam)
     if suffix in ARRAY_SUFFIXES:
         return ImageFile(_bare_image(path, grid), "array", (file,))
     if suffix in METAIMAGE_SUFFIXES:

@@ -1,7 +1,10 @@
 """NIfTI and Analyze images, placed as ITK places them."""
 
+import json
 import math
 import warnings
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +16,7 @@ from numpy.typing import NDArray
 
 from learned_motion.core.atomic import atomic_file
 from learned_motion.core.errors import InputError
+from learned_motion.core.exam import Exam, TimeFrame, are_timed, positive
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.io.formats import analyze
@@ -25,6 +29,7 @@ NIFTI_SUFFIXES = (".nii", ".nii.gz")
 
 _RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}
+_SECONDS_PER_UNIT = {8: 1.0, 16: 1e-3, 24: 1e-6}
 _SCANNER_CODE = 1
 
 
@@ -79,7 +84,42 @@ def load_nifti(path: Path) -> ImageFile:
         raise InputError(f"{path} holds a vector at each voxel, where an image is needed.")
     frames = values[0]
     image = Image(torch.from_numpy(frames if len(frames) > 1 else frames[0]), grid)
-    return ImageFile(image, file.format, file.sources)
+    times = _listed_frames(path, len(frames)) or _even_frames(file.header, len(frames))
+    return ImageFile(image, file.format, file.sources, Exam(frames=times or (TimeFrame(),)))
+
+
+def save_series(image: Image, path: Path, frames: Sequence[TimeFrame]) -> None:
+    """Do as `save_image`, with the frames' times in a PET-BIDS sidecar and, if even, the header."""
+    count = len(image.values)
+    if not (image.is_series and are_timed(frames, count)):
+        return save_image(image, path)
+    starts, durations = np.array([(frame.start or 0, frame.duration) for frame in frames]).T
+    times = {"FrameTimesStart": starts.tolist(), "FrameDuration": durations.tolist()}
+    _sidecar(path).write_text(json.dumps(times, indent=1), encoding="utf-8")
+    even = np.allclose(np.diff(starts), durations[0]) and np.allclose(durations, durations[0])
+    values = as_volume(image).values.detach().cpu().float().numpy().T
+    return _write(values, image.grid, path, first=frames[0] if even else None)
+
+
+def _sidecar(path: Path) -> Path:
+    return path.with_name(f"{path.name[: -len(suffix_of(path))]}.json")
+
+
+def _listed_frames(path: Path, count: int) -> tuple[TimeFrame, ...]:
+    with suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
+        listed = json.loads(_sidecar(path).read_bytes())
+        times = np.column_stack([listed["FrameTimesStart"], listed["FrameDuration"]]).astype(float)
+        frames = tuple(TimeFrame(start, positive(length)) for start, length in times.tolist())
+        return frames if are_timed(frames, count) and np.isfinite(times).all() else ()
+    return ()
+
+
+def _even_frames(header: Any, count: int) -> tuple[TimeFrame, ...]:
+    unit = _SECONDS_PER_UNIT.get(int(header.get("xyzt_units", 0)) & 56, 0)
+    step, first = (unit * float(it) for it in (header["pixdim"][4], header.get("toffset", 0)))
+    if count == 1 or not positive(step) or not math.isfinite(first):
+        return ()
+    return tuple(TimeFrame(first + index * step, step) for index in range(count))
 
 
 def save_image(image: Image, path: PathLike) -> None:
@@ -102,6 +142,8 @@ def save_image(image: Image, path: PathLike) -> None:
 def save_vectors(components: Image, path: PathLike) -> None:
     """Write a series of LPS components, in the order [z,] y, x, as an ITK vector image."""
     values = as_volume(components).values.detach().cpu().float().numpy()
+    if components.grid.ndim == 3 and values.shape[1] == 1:
+        values = values.repeat(2, 1)  # ITK would take one slice of vectors for a 2D image.
     _write(values[::-1, None].T, components.grid, Path(path), "vector")
 
 
@@ -135,7 +177,13 @@ def _as_itk(header: Any, path: Path) -> NDArray[np.float64]:
     return chosen
 
 
-def _write(values: NDArray[Any], grid: Grid, path: Path, intent: str = "none") -> None:
+def _write(
+    values: NDArray[Any],
+    grid: Grid,
+    path: Path,
+    intent: str = "none",
+    first: TimeFrame | None = None,
+) -> None:
     if suffix_of(path) not in NIFTI_SUFFIXES:
         raise InputError(f"Cannot write {path} as NIfTI: end its name in .nii or .nii.gz.")
     affine = np.eye(4)
@@ -145,7 +193,9 @@ def _write(values: NDArray[Any], grid: Grid, path: Path, intent: str = "none") -
     file = nibabel.Nifti1Image(values, affine)
     file.set_qform(affine, _SCANNER_CODE)
     file.set_sform(affine, _SCANNER_CODE)
-    file.header.set_xyzt_units("mm")
+    file.header.set_xyzt_units("mm", "sec" if first else None)
+    if first:
+        file.header["pixdim"][4], file.header["toffset"] = first.duration, first.start or 0
     file.header.set_intent(intent)
     with atomic_file(path) as temporary, temporary.open("wb") as stream:
         if suffix_of(path) == ".nii":

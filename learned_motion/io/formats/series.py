@@ -16,7 +16,7 @@ from learned_motion.core.image import Image
 from learned_motion.core.progress import track
 from learned_motion.io.formats import analyze
 from learned_motion.io.formats.arrays import ARRAY_SUFFIXES
-from learned_motion.io.formats.dicom.metadata import FRAME_KEYWORDS, frames_key
+from learned_motion.io.formats.exams import stacked
 from learned_motion.io.formats.image_file import ImageFile
 from learned_motion.io.formats.images import read_dicom_frames, read_image_file
 from learned_motion.io.formats.metaimage import METAIMAGE_SUFFIXES
@@ -133,7 +133,7 @@ def _by_numbers(paths: list[Path]) -> list[Path]:
 
 def _stacked(files: list[ImageFile]) -> ImageFile:
     first, grid = files[0], files[0].image.grid
-    parts = []
+    parts, exams = [], []
     for file in files:
         image = reordered_like(file.image, grid)
         if not image.grid.matches(grid):
@@ -149,11 +149,12 @@ def _stacked(files: list[ImageFile]) -> ImageFile:
                     "frames of one series. Register them with moving= and fixed=."
                 )
         parts.append(image.values.reshape(-1, *grid.shape))
+        exams += [file.metadata.of_frame(at, len(parts[-1])) for at in range(len(parts[-1]))]
     check_shape((sum(map(len, parts)), *grid.shape), first.sources[0].parent)
-    timing = {*FRAME_KEYWORDS, *map(frames_key, FRAME_KEYWORDS)}
-    metadata = {key: value for key, value in first.metadata.items() if key not in timing}
+    exam, factors = stacked(exams)
+    values = torch.cat(parts).mul_(torch.tensor(factors).view(-1, *[1] * grid.ndim))
     sources = tuple(dict.fromkeys(source for file in files for source in file.sources))
-    return ImageFile(Image(torch.cat(parts), grid), first.format, sources, metadata)
+    return ImageFile(Image(values, grid), first.format, sources, exam)
 
 
 def _spelt(grid: Grid) -> str:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from learned_motion.core.errors import InputError, suggest
+from learned_motion.core.exam import Exam
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.core.motion import Motion, voxel_sizes
@@ -23,7 +24,7 @@ from learned_motion.deform.resampling import resample
 from learned_motion.io.formats.fields import save_field, save_stir_field
 from learned_motion.io.formats.interfile.gate_definitions import save_gate_definitions
 from learned_motion.io.formats.interfile.images import save_interfile_image
-from learned_motion.io.formats.nifti import save_image
+from learned_motion.io.formats.nifti import save_series
 from learned_motion.io.orientation import rotate_vectors
 from learned_motion.io.results.stir import question_centring
 
@@ -77,13 +78,14 @@ class ImageWriter:
     ) -> None:
         self._folder, self._grid, self._formats = folder, grid, formats
         # Viewers link series only if these agree, also where the source gave none.
-        fresh = {key: f"2.25.{uuid4().int}" for key in ("StudyInstanceUID", "FrameOfReferenceUID")}
-        self._metadata = fresh | {key: value for key, value in metadata.items() if value}
-        self._elsewhere = {"FrameOfReferenceUID": f"2.25.{uuid4().int}"}
+        fresh = {key: _new_uid() for key in ("StudyInstanceUID", "FrameOfReferenceUID")}
+        exam = Exam.of(metadata)
+        self.exam = exam | {key: uid for key, uid in fresh.items() if key not in exam}
+        self._elsewhere = {"FrameOfReferenceUID": _new_uid()}
         if unit is not None:
-            self._metadata["Modality"] = "PT"
+            self.exam |= {"Modality": "PT"}
         if unit == BQ_PER_ML:
-            self._metadata = {"DecayCorrection": "START", **self._metadata, "Units": "BQML"}
+            self.exam |= {"DecayCorrection": exam.get("DecayCorrection", "START"), "Units": "BQML"}
         self._durations = durations
         self._motions: dict[Motion, list[_FieldWriter]] = {}
         self._inverses: dict[Motion, Motion | None] = {}
@@ -104,29 +106,36 @@ class ImageWriter:
             for job in track(self._jobs, "Writing"):
                 job.result()
             if self._for_stir:
-                question_centring(self._grid, self._metadata)
+                question_centring(self._grid, self.exam)
         finally:
             self._pool.shutdown(cancel_futures=True)
 
-    def image(self, name: str, values: Tensor, export: bool = False, overlays: bool = True) -> None:
+    def image(
+        self,
+        name: str,
+        values: Tensor,
+        export: bool = False,
+        overlays: bool = True,
+        exam: Exam | None = None,
+    ) -> None:
         """Write an image or a series; with `export`, in the further formats too.
 
         Unless it `overlays` the images that were read, DICOM gives it another frame of reference.
         """
-        image = Image(values, self._grid)
-        self.beside(save_image, image, self._path(f"{name}.nii.gz"))
+        image, exam = Image(values, self._grid), exam or self.exam
+        self.beside(save_series, image, self._path(f"{name}.nii.gz"), exam.frames if export else ())
         if export and "interfile" in self._formats:
             # One file a frame, as STIR takes its gates.
-            frames = enumerate(values, 1) if image.is_series else ()
-            named = {f"{name}_g{number}": frame for number, frame in frames} or {name: values}
-            for stem, frame in named.items():
-                path = self._path(f"interfile/{stem}.hv")
-                self.beside(save_interfile_image, Image(frame, self._grid), path, self._metadata)
+            frames = values if image.is_series else values[None]
+            for index, frame in enumerate(frames):
+                stem = f"{name}_g{index + 1}" if image.is_series else name
+                own, path = exam.of_frame(index, len(frames)), self._path(f"interfile/{stem}.hv")
+                self.beside(save_interfile_image, Image(frame, self._grid), path, own)
             if image.is_series:
-                self._gate_definitions(f"interfile/{name}", len(values), self._durations)
+                self._gate_definitions(f"interfile/{name}", len(values))
         if export and "dicom" in self._formats:
-            metadata = self._metadata | ({} if overlays else self._elsewhere)
-            self.beside(_save_dicom, image, self._path(f"dicom/{name}"), metadata)
+            exam = exam if overlays else exam | self._elsewhere
+            self.beside(_save_dicom, image, self._path(f"dicom/{name}"), exam)
 
     def fields(self, motion: Motion, names: Sequence[str], inverses: Motion | None = None) -> None:
         """Write each gate's field and its inverse, under names with a gap for `_inverse`.
@@ -141,7 +150,7 @@ class ImageWriter:
 
         self._motions.setdefault(motion, []).append(write)
 
-    def stir_fields(self, motion: Motion, durations: Sequence[float] | None = None) -> None:
+    def stir_fields(self, motion: Motion) -> None:
         """Write the fields in STIR's layout, and the reverse ones that its correction needs too."""
         prefixes = "motion_stir/motion", "motion_stir/reverse_motion"
 
@@ -149,10 +158,10 @@ class ImageWriter:
             stem = self._path(f"{prefixes[is_inverse]}_g{gate + 1}")
             turn = np.linalg.inv(self._grid.direction) @ grid.direction  # STIR needs one grid.
             field = rotate_vectors(turn, resample(field, grid, self._grid, antialias=False))
-            save_stir_field(field, self._grid, stem, self._metadata)
+            save_stir_field(field, self._grid, stem, self.exam)
 
         for prefix in prefixes:
-            self._gate_definitions(prefix, len(motion.displacement), durations or self._durations)
+            self._gate_definitions(prefix, len(motion.displacement))
         self._motions.setdefault(motion, []).append(write)
         self._for_stir = True
 
@@ -160,8 +169,10 @@ class ImageWriter:
         """Call `write` on one of the threads."""
         self._jobs.append(self._pool.submit(write, *arguments))
 
-    def _gate_definitions(self, prefix: str, gates: int, durations: Sequence[float] | None) -> None:
-        self.beside(save_gate_definitions, durations or [1] * gates, self._path(f"{prefix}.gdef"))
+    def _gate_definitions(self, prefix: str, gates: int) -> None:
+        frames = (self.exam.of_frame(gate, gates).frames[0] for gate in range(gates))
+        durations = self._durations or [frame.duration or 1 for frame in frames]
+        self.beside(save_gate_definitions, durations, self._path(f"{prefix}.gdef"))
 
     def _path(self, name: str) -> Path:
         path = self._folder / name
@@ -169,10 +180,14 @@ class ImageWriter:
         return path
 
 
+def _new_uid() -> str:
+    return f"2.25.{uuid4().int}"
+
+
 def _save_dicom(image: Image, folder: Path, metadata: Mapping[str, str]) -> None:
     from learned_motion.io.formats.dicom.writer import save_dicom  # pydicom is slow to import.
 
-    save_dicom(image, folder, metadata)
+    save_dicom(image, folder, metadata, f"learned-motion, {folder.name}")
 
 
 def _save_both_ways(

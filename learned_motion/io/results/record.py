@@ -16,8 +16,8 @@ from pydantic import BaseModel
 from pydantic_core import to_json
 
 from learned_motion.core.errors import InputError
+from learned_motion.core.exam import ACTIVITY_FACTOR, MEANING_KEYWORDS, SUV_FACTOR, Exam, TimeFrame
 from learned_motion.core.progress import track
-from learned_motion.io.formats.dicom.metadata import MEANING_KEYWORDS
 from learned_motion.io.results.config import save_config
 
 FORMAT_VERSION = 1
@@ -72,10 +72,20 @@ class Provenance:
         return {"Options": self.config, "Files and SHA-256": hashes, "Versions": self.versions}
 
 
-def frame_of(metadata: Mapping[str, str]) -> dict[str, str]:
-    """Return what places an image and gives its units, but nothing that names the patient."""
-    keys = ("PatientPosition", "ScannerOrigin", "FrameOfReferenceUID", *MEANING_KEYWORDS)
-    return {key: metadata[key] for key in keys if key in metadata}
+def recorded_exam(exam: Exam) -> dict[str, Any]:
+    """Return what places an image and gives its SUV, but no name and no date."""
+    place = ("PatientPosition", "ScannerOrigin", "FrameOfReferenceUID")
+    numbers = {name: getattr(exam, name) for name in ("injection", "dose", "half_life", "weight")}
+    return {
+        "frame": exam.only(*place, *MEANING_KEYWORDS, SUV_FACTOR, ACTIVITY_FACTOR),
+        "exam": numbers | {"frames": [(frame.start, frame.duration) for frame in exam.frames]},
+    }
+
+
+def exam_of_record(record: Mapping[str, Any]) -> Exam:
+    numbers = record.get("exam", {})
+    frames = tuple(TimeFrame(*times) for times in numbers.get("frames", [()]))
+    return Exam(record["frame"], **numbers | {"frames": frames})
 
 
 def write_record(

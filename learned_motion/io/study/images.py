@@ -7,10 +7,11 @@ from pathlib import Path
 from torch import Tensor
 
 from learned_motion.core.errors import InputError
+from learned_motion.core.exam import Exam
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.deform.resampling import resample
-from learned_motion.io.formats.dicom.metadata import identity_of
+from learned_motion.io.formats.exams import joined
 from learned_motion.io.formats.fields import field_on_grid, read_field_file
 from learned_motion.io.formats.images import ANY_VOLUME, ImageFile, is_interfile, read_image_file
 from learned_motion.io.orientation import centre_of, spelt
@@ -29,7 +30,7 @@ class StudyImages:
     """`metadata` gathers what the files say of the patient and of the scanner's place."""
 
     def __init__(self, keys: StudyKeys, folder: Path, is_scanner: bool) -> None:
-        self.metadata: dict[str, str] = {}
+        self.metadata = Exam()
         self.sources: list[Path] = []
         self._keys, self._folder, self._is_scanner = keys, folder, is_scanner
         self._files: dict[Path, ImageFile] = {}
@@ -102,7 +103,7 @@ class StudyImages:
                 "so their coordinates may not agree.",
                 stacklevel=2,
             )
-        self.metadata = identity_of(file.metadata) | self.metadata
+        self.metadata = joined(self.metadata, file, self._keys.insist) | self.metadata.labels
 
     def _on_grid(self, part: Image, whole: Grid, grid: Grid, what: str) -> Tensor:
         """Resample an image, unless so little of it is on the grid that it must be misplaced."""

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from datetime import timedelta, timezone
 from pathlib import Path
 from typing import Literal
 
@@ -9,15 +10,16 @@ import numpy as np
 
 from learned_motion.acquisitions.cylindrical.geometry import PATIENT_SIGNS
 from learned_motion.acquisitions.events.geometry import EventGeometry
-from learned_motion.acquisitions.events.isotopes import find_isotope
+from learned_motion.acquisitions.events.isotopes import NAMES, Isotope, find_isotope, isotope_code
 from learned_motion.acquisitions.events.scan import ListModeScan
 from learned_motion.acquisitions.events.scanner import CrystalScanner
 from learned_motion.acquisitions.events.study import Gating, ListModeStudy
 from learned_motion.core.errors import InputError
+from learned_motion.core.exam import DAY, ZONE, Exam, TimeFrame, offset_zone
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.io.formats.arrays import ARRAY_SUFFIXES
-from learned_motion.io.formats.dicom.metadata import identity_of
+from learned_motion.io.formats.exams import joined
 from learned_motion.io.formats.images import ImageFile, is_interfile, read_image_file
 from learned_motion.io.formats.interfile.images import scanner_frame
 from learned_motion.io.formats.listmode.files import load_events
@@ -25,7 +27,7 @@ from learned_motion.io.formats.listmode.frames import POSITIONS, axes_matrix
 from learned_motion.io.limits import MAX_GRID_VOXELS, check_shape
 from learned_motion.io.orientation import centre_of, spelt
 from learned_motion.io.paths import about, locate, require, suffix_of
-from learned_motion.io.study.list_mode_keys import ListModeKeys
+from learned_motion.io.study.list_mode_keys import ListModeKeys, time_zone
 from learned_motion.io.study.mu_maps import to_mu_map
 from learned_motion.io.study.overlap import planes_covered
 
@@ -46,9 +48,11 @@ class _Images:
             for name, path in self.paths.items()
             if not is_interfile(path) and suffix_of(path) not in ARRAY_SUFFIXES
         }
-        self.metadata: dict[str, str] = {}
-        for file in self.files.values():
-            self.metadata = identity_of(file.metadata) | self.metadata
+        self.metadata = Exam()
+
+    def stated(self, keyword: str) -> str | None:
+        """Return what the first image that has an attribute says."""
+        return next(filter(None, (it.metadata.get(keyword) for it in self.files.values())), None)
 
     def read(self, name: str, grid: Grid | None = None) -> ImageFile:
         """Only with a `grid` may the image be a bare array."""
@@ -72,7 +76,7 @@ def build_list_mode_study(keys: ListModeKeys, path: Path) -> ListModeStudy:
         )
         scan = replace(
             _placed(scan, keys, images),
-            isotope=find_isotope(keys.isotope) if keys.isotope else scan.isotope,
+            isotope=_isotope(keys, scan.isotope),
             calibration=keys.calibration or scan.calibration,
         )
         if signal == "recorded" and scan.breathing is None:
@@ -95,6 +99,57 @@ def build_list_mode_study(keys: ListModeKeys, path: Path) -> ListModeStudy:
     )
 
 
+def corrected_exam(study: ListModeStudy, randoms: bool) -> Exam:
+    """Return the record of a study's image, which says what was corrected."""
+    scan, isotope, has_map = study.scan, study.scan.isotope, study.mu_map is not None
+    exam = Exam.of(study.metadata or scan.metadata).corrected(
+        DECY=isotope is not None,
+        ATTN=has_map,
+        SCAT=has_map,
+        RAN=randoms,
+        DCAL=bool(scan.calibration and isotope and has_map),
+    )
+    exam = replace(exam, frames=(TimeFrame(float(scan.blocks[0, 0]), scan.duration),))
+    if isotope is None:
+        return exam | {"DecayCorrection": "NONE"}
+    return replace(exam, half_life=isotope.half_life) | {
+        "DecayCorrection": "START",
+        "RadionuclidePositronFraction": f"{isotope.positron_fraction:.8g}",
+        "RadionuclideCode": "\\".join(isotope_code(isotope) if isotope.name in NAMES else ()),
+    }
+
+
+def _isotope(keys: ListModeKeys, stated: Isotope | None) -> Isotope | None:
+    known = find_isotope(keys.isotope) if keys.isotope else stated
+    numbers = keys.model_dump(include={"half_life", "positron_fraction"}, exclude_none=True)
+    if known is None and len(numbers) == 1:
+        raise InputError(
+            f"{keys.events} names no known isotope. Give 'isotope', or both 'half_life' and "
+            "'positron_fraction'."
+        )
+    return replace(known or Isotope("unnamed", 0, 0), **numbers) if numbers else known
+
+
+def _in_local_time(exam: Exam, zone: str | None, seconds: float) -> Exam:
+    """Without a zone, take this computer's, or the nearest in which the exam is on one day.
+
+    Viewers that compute SUV from the times of day fail across midnight.
+    """
+    if zone and (named := time_zone(zone)):
+        return exam.in_zone(named)
+    local = exam.in_zone(None)
+    own, since = offset_zone(local.get(ZONE)), min(exam.injection or 0, 0)
+    if own is None or seconds - since >= DAY:
+        return local
+    for hours in sorted(range(-12, 13), key=abs):
+        offset = own.utcoffset(None) + timedelta(hours=hours)
+        if abs(offset) <= timedelta(hours=12) or not hours:
+            tried = exam.in_zone(timezone(offset))
+            if len({tried.counted_from(at).get("SeriesDate") for at in (since, seconds)}) == 1:
+                return tried
+    return local
+
+
 def _signal(keys: ListModeKeys, folder: Path) -> Literal["data", "none", "recorded"] | Path:
     match keys.gating.signal:
         case "data" | "none" | "recorded" as word:
@@ -106,7 +161,7 @@ def _signal(keys: ListModeKeys, folder: Path) -> Literal["data", "none", "record
 
 def _placed(scan: ListModeScan, keys: ListModeKeys, images: _Images) -> ListModeScan:
     """Turn and shift the scanner as the images and keys say, and note its place for `images`."""
-    of_images, position = images.metadata.get("PatientPosition"), scan.patient_position
+    of_images, position = images.stated("PatientPosition"), scan.patient_position
     if position is None and of_images in POSITIONS:
         position = of_images
         scan = replace(scan, scanner=scan.scanner.moved(axes_matrix(POSITIONS[of_images])))
@@ -121,20 +176,19 @@ def _placed(scan: ListModeScan, keys: ListModeKeys, images: _Images) -> ListMode
             "as for head first and supine. Set 'patient_position' to correct or confirm that.",
             stacklevel=2,
         )
-    frames = {each.get("FrameOfReferenceUID") for each in (scan.metadata, images.metadata)}
+    frames = {scan.metadata.get("FrameOfReferenceUID"), images.stated("FrameOfReferenceUID")}
     if len(frames - {None}) > 1 and keys.scanner_centre is None:
         warnings.warn(
             "The events and the images have different frames of reference, so their coordinates "
             f"may not agree. {_PLACE_THE_SCANNER}.",
             stacklevel=2,
         )
-    if len({each.get("PatientID") for each in (scan.metadata, images.metadata)} - {None}) > 1:
-        warnings.warn(
-            "The events and the images have different patient IDs. Check that they are of one "
-            "patient; DICOM output gets the images' ID.",
-            stacklevel=2,
-        )
-    images.metadata = {**scan.metadata, **images.metadata, "PatientPosition": position or "HFS"}
+    exam = _in_local_time(
+        Exam.of(scan.metadata), keys.time_zone or images.stated(ZONE), scan.blocks[-1, 1]
+    )
+    for file in reversed(images.files.values()):  # The mu-map has the last word.
+        exam = joined(exam, file, keys.insist)
+    images.metadata = exam | {"PatientPosition": position or "HFS"}
     _note_origin(scan.scanner, images)
     if (centre := keys.scanner_centre) is not None:
         with about("scanner_centre"):
@@ -152,7 +206,7 @@ def _note_origin(scanner: CrystalScanner, images: _Images) -> None:
     """Interfile images count from the middle of the first ring."""
     sign = PATIENT_SIGNS[scanner_frame(images.metadata)[0]][0]
     origin = scanner.centre - np.array([sign * np.ptp(scanner.positions[:, 0]) / 2, 0, 0])
-    images.metadata["ScannerOrigin"] = " ".join(map(str, origin.round(3) + 0.0))
+    images.metadata |= {"ScannerOrigin": " ".join(map(str, origin.round(3) + 0.0))}
 
 
 def _grid(keys: ListModeKeys, scanner: CrystalScanner, images: _Images) -> Grid:

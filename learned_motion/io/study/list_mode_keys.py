@@ -1,15 +1,20 @@
 """The keys of a study file that names events."""
 
+import re
+from datetime import tzinfo
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator, Field, ValidationError, model_validator
 
 from learned_motion.acquisitions.events.isotopes import NAMES, find_isotope
 from learned_motion.core.errors import InputError
+from learned_motion.core.exam import offset_zone
 from learned_motion.io.formats.listmode.frames import POSITIONS, axes_matrix
 from learned_motion.io.study.schema import STUDY_VERSION, ImageKeys, MuUnits, Refusals, refuse_newer
 from learned_motion.io.study.values import (
+    Duration,
     Name,
     Number,
     NumbersOrFile,
@@ -41,7 +46,24 @@ def _axes(text: str) -> str:
 
 def _isotope(text: str) -> str:
     if find_isotope(text) is None:
-        raise ValueError(f"it must be one of {', '.join(NAMES)}")
+        raise ValueError(
+            f"it must be one of {', '.join(NAMES)}. For another, give 'half_life' and "
+            "'positron_fraction'"
+        )
+    return text
+
+
+def time_zone(text: str) -> tzinfo | None:
+    """Read an offset such as +09:00 or UTC+9, or a name such as Asia/Tokyo."""
+    plain = text.lower().replace(" ", "_")
+    if offset := offset_zone(re.sub("^(utc|gmt)|_", "", plain)):
+        return offset
+    return next((ZoneInfo(name) for name in available_timezones() if name.lower() == plain), None)
+
+
+def _zone(text: str) -> str:
+    if time_zone(text) is None:
+        raise ValueError("it must be a name such as Asia/Tokyo, or an offset such as +09:00")
     return text
 
 
@@ -74,6 +96,9 @@ class ListModeKeys(Section):
     gantry_axes: Annotated[Name, AfterValidator(_axes)] | None = None
     scanner_centre: NumbersOrFile | None = None
     isotope: Annotated[Name, AfterValidator(_isotope)] | None = None
+    half_life: Duration | None = None
+    positron_fraction: Annotated[Number, Field(gt=0, le=1)] | None = None
+    time_zone: Annotated[Name, AfterValidator(_zone)] | None = None
     calibration: Annotated[Number, Field(gt=0)] | None = None
     insist: Refusals = ()
 

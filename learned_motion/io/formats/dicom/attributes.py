@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from pydicom import DataElement, Dataset, config
-from pydicom.datadict import dictionary_VR
+from pydicom.datadict import dictionary_VM, dictionary_VR
 from pydicom.valuerep import MAX_VALUE_LEN, format_number_as_ds, validate_value
 
 from learned_motion.io.text import parse_number
@@ -39,6 +39,8 @@ def carry_if_known(dataset: Dataset, metadata: Mapping[str, str], keywords: Iter
 
 def _allowed(keyword: str, text: str) -> str:
     """Return the text in the form that its attribute needs, or "" if it has none."""
+    if dictionary_VM(keyword) == "1":
+        text = text.replace("\\", "/")  # DICOM would read two values.
     if keyword in _VERBATIM:
         return text
     vr = dictionary_VR(keyword)

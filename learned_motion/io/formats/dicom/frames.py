@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from learned_motion.core.errors import InputError
+from learned_motion.core.exam import DAY
 from learned_motion.io.formats.dicom import timing
 from learned_motion.io.formats.dicom.files import Slice
 
@@ -111,14 +112,14 @@ def _past_midnight(table: NDArray[np.float64], name: str, subject: object) -> ND
     """Mend the times of a scan past midnight, whose date is missing or stands still."""
     times = np.unique(table)
     before, after = max(pairwise(times), key=lambda pair: pair[1] - pair[0])
-    if times[0] // timing.DAY != times[-1] // timing.DAY or after - before < 0.75 * timing.DAY:
+    if times[0] // DAY != times[-1] // DAY or after - before < 0.75 * DAY:
         return table
     warnings.warn(
         f"The {name}s of {subject} lie before and after midnight, with no change of date. "
         "The scan is taken to have run past midnight.",
         stacklevel=2,
     )
-    return np.where(table <= before, table + timing.DAY, table)
+    return np.where(table <= before, table + DAY, table)
 
 
 def _order(tables: list[NDArray[np.float64]]) -> NDArray[np.intp] | None:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from pydicom import Dataset, uid
 
-from learned_motion.io.formats.dicom.attributes import carry, carry_if_known
-from learned_motion.io.formats.dicom.metadata import NUCLIDE_CODE, TRACER_KEYWORDS
+from learned_motion.core.exam import NO_DATE
+from learned_motion.io.formats.dicom.attributes import carry, carry_if_known, decimals
+from learned_motion.io.formats.dicom.exam import CODE_PARTS, CODES, PHILIPS_FACTORS, TRACER_KEYWORDS
 
 # DICOM's codes for how a patient lies, which PET has in place of `PatientPosition`.
 _RECUMBENT = ("102538003", "SCT", "recumbent")
@@ -43,6 +44,7 @@ def _pet(dataset: Dataset, frame: Frame) -> None:
     dataset.ImageType = ["DERIVED", "PRIMARY"]
     dataset.SeriesType = [kind, "IMAGE"]
     dataset.NumberOfSlices = frame.slices
+    carry(dataset, metadata, {"SeriesDate": NO_DATE, "SeriesTime": "000000"})
     carry(dataset, metadata, {"Units": "PROPCPS", "CountsSource": "EMISSION"})
     carry(dataset, metadata, {"DecayCorrection": "NONE", "FrameReferenceTime": 0})
     empty = ("AcquisitionDate", "AcquisitionTime", "ActualFrameDuration", "CorrectedImage")
@@ -57,6 +59,10 @@ def _pet(dataset: Dataset, frame: Frame) -> None:
         carry(dataset, metadata, {"TriggerTime": frame.index, "FrameTime": 1})
         dataset.NumberOfRRIntervals, dataset.NumberOfTimeSlots = 1, frame.count
         dataset.BeatRejectionFlag = None
+    for key in PHILIPS_FACTORS.keys() & metadata.keys():
+        block = dataset.private_block(0x7053, "Philips PET Private Group", create=True)
+        block.add_new(PHILIPS_FACTORS[key] & 0xFF, "DS", decimals([metadata[key]]))
+        carry(dataset, metadata, {"Manufacturer": None})  # By which viewers know to look there.
     _add_tracer(dataset, metadata)
     _add_pet_position(dataset, metadata.get("PatientPosition", ""))
 
@@ -64,10 +70,11 @@ def _pet(dataset: Dataset, frame: Frame) -> None:
 def _add_tracer(dataset: Dataset, metadata: Mapping[str, str]) -> None:
     tracer = Dataset()
     carry_if_known(tracer, metadata, TRACER_KEYWORDS)
-    nuclide = metadata.get(NUCLIDE_CODE, "").split("\\")
-    coded = [_code(*nuclide)] if len(nuclide) == 3 and all(nuclide) else []
-    dataset.RadiopharmaceuticalInformationSequence = [tracer] if tracer or coded else []
-    tracer.RadionuclideCodeSequence = coded
+    for key in CODES:
+        if len(parts := metadata.get(key, "").split("\\")) == 3 and all(parts):
+            setattr(tracer, f"{key}Sequence", [_code(*parts)])
+    dataset.RadiopharmaceuticalInformationSequence = [tracer] if tracer else []
+    tracer.setdefault("RadionuclideCodeSequence", [])
 
 
 def _add_pet_position(dataset: Dataset, position: str) -> None:
@@ -81,8 +88,8 @@ def _add_pet_position(dataset: Dataset, position: str) -> None:
 
 
 def _code(*parts: str) -> Dataset:
-    item, keywords = Dataset(), ("CodeValue", "CodingSchemeDesignator", "CodeMeaning")
-    carry_if_known(item, dict(zip(keywords, parts, strict=True)), keywords)
+    item = Dataset()
+    carry_if_known(item, dict(zip(CODE_PARTS, parts, strict=True)), CODE_PARTS)
     return item
 
 

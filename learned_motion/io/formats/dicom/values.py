@@ -17,18 +17,26 @@ from learned_motion.core.errors import InputError
 from learned_motion.io.formats.dicom.files import Slice, reading_dicom
 
 
-def read_values(stacks: list[list[Slice]], size: tuple[int, ...], subject: object) -> NDArray[Any]:
-    """Return `(frame, z, y, x)`, where each slice is `stored * slope + intercept`."""
+def read_values(
+    stacks: list[list[Slice]], size: tuple[int, ...], subject: object
+) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+    """Return `stored * slope + intercept` as `(frame, z, y, x)`, and where padding became air."""
     values = np.empty((len(stacks[0]), len(stacks), *size), np.float32)
+    padded = np.zeros(values.shape, bool)
     places = {one: (at, z) for z, stack in enumerate(stacks) for at, one in enumerate(stack)}
     blanked, unscaled, shown = [], [], 0
     for file, together in groupby(sorted(places, key=lambda one: one.path), lambda one: one.path):
         with reading_dicom(file), np.errstate(all="ignore"):
-            pixels, is_real = _pixels(file)
+            dataset = _with_pixels(file)
+            is_real = bool(dataset.get("ModalityLUTSequence"))
             for one in together:
-                stored = pixels.reshape(-1, *size)[one.frame or 0]
+                stored = dataset.pixel_array.reshape(-1, *size)[one.frame or 0]
                 slope, intercept = (1.0, 0.0) if is_real else _rescale(one)
-                values[places[one]] = stored * slope + intercept
+                real = apply_modality_lut(stored, dataset) if is_real else stored
+                values[places[one]] = real * slope + intercept
+                if one.get("PixelPaddingValue") is not None:
+                    padded[places[one]] = outside = _padding(stored, one)
+                    values[places[one]][outside] = -1000 if one.get("Modality") == "CT" else 0
                 if stored.min() < stored.max():
                     shown += 1
                     blanked += [file] if slope == 0 else []
@@ -44,13 +52,23 @@ def read_values(stacks: list[list[Slice]], size: tuple[int, ...], subject: objec
             f"{blanked[0].name}. They are blank, as the standard says, although their pixels vary.",
             stacklevel=2,
         )
-    if unscaled and (len(unscaled) < shown or stacks[0][0].get("Modality") in ("PT", "CT")):
-        warnings.warn(
+    if unscaled and (len(unscaled) < shown or stacks[0][0].get("Units") in ("BQML", "GML")):
+        raise InputError(
             f"RescaleSlope is missing in {len(unscaled)} slice(s) of {subject}, such as "
-            f"{unscaled[0].name}. It is taken as 1, so their values may be on another scale.",
-            stacklevel=2,
+            f"{unscaled[0].name}, so their scale is unknown. Export the series again."
         )
-    return values
+    if unscaled and stacks[0][0].get("Modality") in ("PT", "CT"):
+        warnings.warn(f"RescaleSlope is missing in {subject}, and is taken as 1.", stacklevel=2)
+    return values, padded
+
+
+def _padding(stored: NDArray[Any], one: Slice) -> NDArray[np.bool_]:
+    value = one.get("PixelPaddingValue")
+    ends = [value, one.get("PixelPaddingRangeLimit", value)]
+    ends = [int.from_bytes(end, "little") if isinstance(end, bytes) else end for end in ends]
+    # Writers confuse the signed and the unsigned form, as in 63536 for -2000.
+    low, high = np.sort(np.array(ends).astype("i2" if stored.dtype.kind == "i" else "u2"))
+    return (stored >= low) & (stored <= high)
 
 
 def _rescale(one: Slice) -> tuple[float, float]:
@@ -63,8 +81,7 @@ def _rescale(one: Slice) -> tuple[float, float]:
     return slope, intercept
 
 
-def _pixels(file: Path) -> tuple[NDArray[Any], bool]:
-    """Return a file's pixels, and whether a table has already turned them into real values."""
+def _with_pixels(file: Path) -> pydicom.Dataset:
     dataset = pydicom.dcmread(file, force=True)
     if "TransferSyntaxUID" not in dataset.file_meta:
         dataset.file_meta.TransferSyntaxUID = ImplicitVRLittleEndian
@@ -74,6 +91,4 @@ def _pixels(file: Path) -> tuple[NDArray[Any], bool]:
             f"{file} is compressed ({syntax.name}). Export it uncompressed, or run "
             "`pip install python-gdcm`."
         )
-    if dataset.get("ModalityLUTSequence"):
-        return apply_modality_lut(dataset.pixel_array, dataset), True
-    return dataset.pixel_array, False
+    return dataset

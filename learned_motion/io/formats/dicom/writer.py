@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Mapping
-from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -15,10 +14,10 @@ from pydicom.valuerep import format_number_as_ds
 
 from learned_motion.core.atomic import atomic_file
 from learned_motion.core.errors import InputError
+from learned_motion.core.exam import NO_DATE, PATIENT_KEYWORDS, ZONE, Exam
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.io.formats.dicom.attributes import carry, carry_if_known, decimals
-from learned_motion.io.formats.dicom.metadata import FRAME_KEYWORDS, PATIENT_KEYWORDS, frames_key
 from learned_motion.io.formats.dicom.modalities import Frame, storage_class
 from learned_motion.io.orientation import as_volume
 from learned_motion.io.paths import PathLike
@@ -38,10 +37,10 @@ def save_dicom(
     `metadata` gives the patient, study and frame of reference to join, and the modality and
     units; by default PET, in proportion to counts per second.
     """
-    folder, image, metadata = Path(folder), as_volume(image), dict(metadata or {})
+    folder, image, exam = Path(folder), as_volume(image), Exam.of(metadata)
     if any(folder.glob("*.dcm")):
         raise InputError(f"{folder} already holds DICOM files. Choose another folder.")
-    grid, modality = image.grid, metadata.setdefault("Modality", "PT")
+    grid, modality = image.grid, exam.get("Modality", "PT")
     frames = image.values.detach().cpu().float().reshape(-1, *grid.shape).numpy()
     if len(frames) * grid.shape[0] > _MOST_SLICES or np.isinf(frames).any():
         raise InputError(f"A DICOM series holds up to {_MOST_SLICES} slices of finite values.")
@@ -51,7 +50,8 @@ def save_dicom(
         frames = np.nan_to_num(frames, nan=nothing)
     storage = storage_class(modality)
     slope, unsigned = (None, False) if storage.scales_each_slice else _common_slope(frames)
-    common = _series(grid, len(frames), metadata, description)
+    headers = _headers(exam | {"Modality": modality}, len(frames))
+    common = _series(grid, len(frames), headers[0], description)
     common.SOPClassUID, common.PixelRepresentation = storage.uid, int(not unsigned)
 
     direction = np.array(grid.direction)[::-1]
@@ -62,8 +62,7 @@ def save_dicom(
     for index, volume in enumerate(frames):
         dataset = Dataset()
         dataset.update(common)
-        own = _of_frame(metadata, index, len(frames))
-        storage.add_attributes(dataset, Frame(index, len(frames), len(order), own))
+        storage.add_attributes(dataset, Frame(index, len(frames), len(order), headers[index]))
         for number, plane in enumerate(order, index * len(order) + 1):
             dataset.SOPInstanceUID, dataset.InstanceNumber = generate_uid(prefix=None), number
             if modality == "PT":
@@ -78,21 +77,20 @@ def save_dicom(
 
 
 def _series(grid: Grid, frames: int, metadata: Mapping[str, str], description: str) -> Dataset:
-    dataset, now = Dataset(), datetime.now()
+    dataset = Dataset()
     dataset.SpecificCharacterSet = "ISO_IR 192"
     carry(dataset, metadata, dict.fromkeys((*PATIENT_KEYWORDS, "PositionReferenceIndicator")))
     uids = {key: generate_uid(prefix=None) for key in ("StudyInstanceUID", "FrameOfReferenceUID")}
-    # The series' time is the source's, since PET is corrected for decay to that moment.
-    times = {"SeriesDate": f"{now:%Y%m%d}", "SeriesTime": f"{now:%H%M%S}"}
-    carry(dataset, metadata, {**uids, **times, "Modality": "OT"})
-    carry_if_known(dataset, metadata, ("PatientWeight", "PatientSize"))
+    carry(dataset, metadata, {**uids, "Modality": "OT"})
+    known = ("SeriesDate", "SeriesTime", ZONE, "PatientWeight", "PatientSize")
+    carry_if_known(dataset, metadata, known)
     direction = np.array(grid.direction)[::-1]
     attributes = {
         "Manufacturer": None,
         "Laterality": None,
         "SeriesInstanceUID": generate_uid(prefix=None),
         "SeriesNumber": 9001 if frames == 1 else 9002,
-        "SeriesDescription": (description if frames == 1 else f"{description}, gates")[:64],
+        "SeriesDescription": description[:64],
         "DerivationDescription": "Made by research software. Not for diagnosis.",
         "ImageOrientationPatient": decimals([*direction[:, 2], *direction[:, 1]]),
         "PixelSpacing": decimals(grid.spacing[1:]),
@@ -110,15 +108,18 @@ def _series(grid: Grid, frames: int, metadata: Mapping[str, str], description: s
     return dataset
 
 
-def _of_frame(metadata: Mapping[str, str], index: int, count: int) -> dict[str, str]:
-    own = dict(metadata)
-    if count > 1:
-        own.pop("TriggerTime", None)
-    for keyword in FRAME_KEYWORDS:
-        listed = metadata.get(frames_key(keyword), "").split("\n")
-        if len(listed) == count > 1:
-            own[keyword] = listed[index]
-    return own
+def _headers(exam: Exam, count: int) -> list[dict[str, str]]:
+    """Return what each frame says of itself."""
+    starts = [frame.start for frame in exam.frames if frame.start is not None]
+    if exam["Modality"] == "PT":
+        in_turn = len(set(starts)) == count > 1 and starts == sorted(starts)
+        if in_turn and "GATED" not in exam.get("SeriesType", ""):
+            exam |= {"SeriesType": "DYNAMIC"}
+        return [dict(exam.of_frame(index, count)) for index in range(count)]
+    # Times that contradict the phases would reorder the series when it is read.
+    wrong = () if starts == sorted(starts) else ("AcquisitionDate", "AcquisitionTime")
+    headers = [exam.of_frame(index, count).items() for index in range(count)]
+    return [{k: v for k, v in it if v != NO_DATE and k not in wrong} for it in headers]
 
 
 def _common_slope(values: NDArray[np.float32]) -> tuple[str, bool]:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from learned_motion.acquisitions.cylindrical.geometry import PATIENT_SIGNS, PatientPosition
+from learned_motion.core.exam import Exam, TimeFrame, are_timed, positive
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.io.formats.interfile.header import ORIGIN_KEY, Header
@@ -19,6 +20,7 @@ from learned_motion.io.formats.interfile.writing import Lines, position_lines, w
 from learned_motion.io.limits import check_shape
 from learned_motion.io.orientation import along_axes, as_volume
 from learned_motion.io.paths import PathLike, about, reading
+from learned_motion.io.text import parse_number
 
 IMAGE_SUFFIXES = (".hv", ".ahv", ".h33")
 
@@ -54,6 +56,24 @@ def load_interfile_image(path: Path, metadata: Metadata = None) -> Image:
             header.refuse_zero_scale(not any(scales) and bool(stored.any()))
             values[frame] = stored.reshape(grid.shape) * np.array(scales)[:, None, None]
     return Image(torch.from_numpy(values if frames > 1 else values[0]), grid)
+
+
+def read_frames(header: Header) -> tuple[TimeFrame, ...]:
+    """Return the time frames. One that has a duration but no start follows the one before."""
+    frames, end = [], 0.0
+    for number in range(1, header.frames() + 1):
+        start, duration = (
+            parse_number(
+                header.text(f"image {key} (sec)[{number}]") or header.text(f"image {key} (sec)")
+            )
+            for key in ("relative start time", "duration")
+        )
+        if not duration or not positive(duration):
+            return (TimeFrame(),)
+        start = end if start is None else start
+        frames.append(TimeFrame(start, duration))
+        end = start + duration
+    return tuple(frames)
 
 
 def read_grid(header: Header, metadata: Metadata = None) -> Grid:
@@ -104,12 +124,15 @@ def save_interfile_image(image: Image, path: PathLike, metadata: Metadata = None
             (f"first pixel offset (mm) [{axis}]", round(float(first[-axis]), 7)),
         ]
     lines.append(("number of time frames", len(frames)))
-    for frame in range(len(frames) if len(frames) > 1 else 0):
+    times = Exam.of(metadata).frames
+    if not are_timed(times, len(frames)):
         # STIR drops frames that have no duration, so each is given one second.
+        times = tuple(TimeFrame(index, 1) for index in range(len(frames)) if len(frames) > 1)
+    for index, frame in enumerate(times):
         lines += [
-            (f"image duration (sec)[{frame + 1}]", 1),
-            (f"image relative start time (sec)[{frame + 1}]", frame),
-            (f"data offset in bytes[{frame + 1}]", 4 * grid.size * frame),
+            (f"image duration (sec)[{index + 1}]", frame.duration),
+            (f"image relative start time (sec)[{index + 1}]", frame.start or 0),
+            (f"data offset in bytes[{index + 1}]", 4 * grid.size * index),
         ]
     if any(origin):
         lines.append((ORIGIN_KEY, origin))

@@ -6,9 +6,10 @@ from pathlib import Path
 
 from learned_motion.acquisitions.events.scan import ListModeScan
 from learned_motion.core.errors import InputError
+from learned_motion.core.exam import Exam
 from learned_motion.io.formats.interfile.header import Header
 from learned_motion.io.formats.interfile.layout import is_list_mode
-from learned_motion.io.formats.listmode.frames import to_patient
+from learned_motion.io.formats.listmode.frames import POSITIONS, to_patient
 from learned_motion.io.formats.listmode.petsird import read_petsird
 from learned_motion.io.formats.listmode.siemens import read_siemens
 from learned_motion.io.paths import PathLike, require
@@ -48,8 +49,14 @@ def load_events(
         raise InputError(f"{file} is the header of a sinogram or an image, not of events.")
     scan = read_siemens(file) if siemens else read_petsird(file)
     position = patient_position or scan.patient_position
+    if position not in (None, *POSITIONS) and not gantry_axes:
+        raise InputError(
+            f"{file} gives the patient's position as '{position}', which is not known. State "
+            "'patient_position' or 'gantry_axes' in the study file."
+        )
+    position = position if position in POSITIONS else None
     matrix = to_patient(gantry_axes or ("LPI" if siemens else "LPS"), position or "HFS")
-    metadata = {**scan.metadata, **({"PatientPosition": position} if position else {})}
+    metadata = Exam.of(scan.metadata) | {"PatientPosition": position or ""}
     scanner = scan.scanner.moved(matrix)
     return replace(scan, scanner=scanner, patient_position=position, metadata=metadata)
 

@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from learned_motion.acquisitions.events.scan import ListModeScan
 from learned_motion.core.errors import InputError
@@ -47,10 +48,14 @@ def _read(file: MappedFile, path: Path) -> ListModeScan:
     stream = read_stream(file, decoder.position, schema.type("TimeBlock"), numbering, crystals)
     if not len(stream.prompts):
         raise exams.UnsupportedError("it holds no prompt coincidences")
+    factors: list[ArrayLike] = [kind.efficiencies for kind in types]
     types, scales = exams.with_dead_time(exams.in_place(header, types, stream), stream)
     calibration = header["detectionEfficiencies"].get("calibrationFactor", 0)
+    scanner = make_scanner(header, types, tof, scales)
+    # Factors of 0 and 1 only mark the gaps.
+    has_norm = any(not np.isin(it, (0, 1)).all() for it in [*factors, *scanner.pairs.tables])
     return ListModeScan(
-        make_scanner(header, types, tof, scales),
+        scanner,
         stream.blocks,
         stream.prompts,
         stream.delayeds if len(stream.delayeds) else None,
@@ -59,7 +64,7 @@ def _read(file: MappedFile, path: Path) -> ListModeScan:
         exams.read_isotope(exam),
         exams.read_position(exam),
         exams.read_breathing(exam, stream),
-        exams.read_metadata(exam),
+        exams.read_exam(exam).corrected(NORM=has_norm, DTIM=scales is not None),
         (path,),
         f"PETSIRD {schema.version}",
         None if len(stream.delayeds) else read_singles(header, types, stream),

@@ -1,10 +1,8 @@
 """What a PETSIRD file says beside its scanner and events: the exam, dead time and movements."""
 
-import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from itertools import product
 from typing import Any
 
@@ -14,6 +12,7 @@ from numpy.typing import NDArray
 from learned_motion.acquisitions.events.counting import counted_blocks
 from learned_motion.acquisitions.events.isotopes import Isotope, find_isotope
 from learned_motion.core.errors import InputError
+from learned_motion.core.exam import ZONE, Exam, positive, spelt_time
 from learned_motion.io.formats.listmode.petsird_scanner import (
     Fields,
     ModuleType,
@@ -44,7 +43,7 @@ class UnsupportedError(InputError):
 
 
 def read_position(exam: Fields) -> str | None:
-    """Return DICOM's code for how the patient lay, or None where the file does not say."""
+    """Return DICOM's code for how the patient lay, else the file's own words, or None."""
     stated = exam.get("patientOrientation") or {}
     ends = [value for key, value in stated.items() if "Relationship" in key]
     codes = (entry(ends, 0), stated.get("patientOrientationModifierCodeSequence"))
@@ -53,12 +52,8 @@ def read_position(exam: Fields) -> str | None:
         words = [code[key].strip() for key in ("codeValue", "codeMeaning")] if code else []
         plain = {_plain(word) for word in words if word}
         found = [part for part, names in known.items() if plain & set(map(_plain, names))]
-        if plain and not found:
-            warnings.warn(
-                f"The patient position '{' '.join(words).strip()}' is not known, and is ignored. "
-                "State 'patient_position' or 'gantry_axes' in the study file.",
-                stacklevel=2,
-            )
+        if plain and not found and not plain & {"unknown", "unk"}:
+            return " ".join(words).strip()
         parts.append(found[0] if found else "")
     return (parts[0] or "HF") + (parts[1] or "S") if any(parts) else None
 
@@ -73,43 +68,45 @@ def read_isotope(exam: Fields) -> Isotope | None:
     return found.pop() if len(found) == 1 else None
 
 
-def read_metadata(exam: Fields) -> dict[str, str]:
-    """Return the exam's details under DICOM's keywords."""
+def read_exam(exam: Fields) -> Exam:
+    """Return the patient, the tracer and the times, which are in UTC."""
     patient, subject = exam.get("patient") or {}, exam.get("subject") or {}
-    tracer = entry(exam.get("radiopharmaceuticals"), 0) or {}
+    # One dose and one time cannot describe several injections.
+    tracers = exam.get("radiopharmaceuticals", [])
+    tracer = tracers[0] if len(tracers) == 1 else {}
+    code = tracer.get("radiopharmaceuticalCodeSequence", {})
+    parts = [code.get(key, "") for key in ("codeValue", "codingSchemeDesignator", "codeMeaning")]
     start = _moment(exam.get("startOfAcquisition"))
-    # A viewer would decay the dose up to the series' time, which is today's if none is known.
-    injection = start and _moment(tracer.get("radiopharmaceuticalStartDateTime"))
-    values = {
+    injected = _moment(tracer.get("radiopharmaceuticalStartDateTime"))
+    height = positive(patient.get("patientsSize", 0))
+    text = {
         "PatientName": subject.get("name"),
         "PatientID": patient.get("patientID") or subject.get("id"),
         "PatientSex": patient.get("patientsSex"),
-        "PatientWeight": _positive(patient.get("patientsWeight", 0)),
-        "PatientSize": _positive(patient.get("patientsSize", 0)),
+        "PatientSize": height and f"{height:.7g}",
         "StudyInstanceUID": exam.get("studyInstanceUID"),
         "FrameOfReferenceUID": exam.get("frameOfReferenceUID"),
-        "StudyDate": _moment(exam.get("startOfStudy"))[:8],
-        "StudyTime": _moment(exam.get("startOfStudy"))[8:],
-        "SeriesDate": start[:8],
-        "SeriesTime": start[8:],
-        "AcquisitionDate": start[:8],
-        "AcquisitionTime": start[8:],
-        "RadionuclideTotalDose": _positive(1e6 * tracer.get("radionuclideTotalDose", 0)),
-        "RadiopharmaceuticalStartDateTime": injection,
-        "RadiopharmaceuticalStartTime": injection[8:],
+        "Radiopharmaceutical": parts[2],
+        **spelt_time("Study", _moment(exam.get("startOfStudy"))),
     }
-    return {key: value[:64] for key, value in values.items() if value and value.isprintable()}
+    labels = {key: value[:64] for key, value in text.items() if value and value.isprintable()}
+    labels["RadiopharmaceuticalCode"] = "\\".join(parts) if all(parts) else ""
+    labels[ZONE] = "+0000" if start or "StudyDate" in labels else ""
+    return (
+        Exam(
+            start=start,
+            injection=(injected - start).total_seconds() if start and injected else None,
+            dose=positive(f"{1e6 * tracer.get('radionuclideTotalDose', 0):.7g}"),
+            weight=positive(f"{patient.get('patientsWeight', 0):.7g}"),
+        )
+        | labels
+    )
 
 
-def _positive(number: float) -> str:
-    return f"{number:.7g}" if 0 < number < math.inf else ""
-
-
-def _moment(nanoseconds: int | None) -> str:
+def _moment(nanoseconds: int | None) -> datetime | None:
     if not nanoseconds or abs(nanoseconds) >= 1 << 63:
-        return ""
-    moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=nanoseconds // 1000)
-    return moment.strftime("%Y%m%d%H%M%S")
+        return None
+    return datetime(1970, 1, 1) + timedelta(seconds=nanoseconds // 10**9)
 
 
 def read_breathing(exam: Fields, stream: Stream) -> NDArray[np.float64] | None:

@@ -19,10 +19,13 @@ from learned_motion.acquisitions.events.isotopes import Isotope, find_isotope
 from learned_motion.acquisitions.events.pairs import PairTable
 from learned_motion.acquisitions.events.scan import ListModeScan
 from learned_motion.acquisitions.events.scanner import CrystalScanner
+from learned_motion.core.errors import InputError
+from learned_motion.core.exam import ZONE, Exam, moment, positive, spelt_time
 from learned_motion.io.formats.interfile.header import Header
 from learned_motion.io.formats.listmode.frames import POSITIONS
 from learned_motion.io.formats.listmode.storage import EventStore, MappedFile
 from learned_motion.io.paths import about
+from learned_motion.io.text import parse_number
 
 RINGS, DETECTORS, VIEWS, BINS = 64, 504, 252, 344
 _MOST_RING_DIFFERENCE = 60
@@ -32,6 +35,8 @@ _RADIUS = 328.0 + 7.0
 # A block has eight crystals across, and then a gap that is numbered as a ninth.
 _BLOCK = 9
 _WORDS_AT_ONCE = 1 << 20
+# A zero is a delayed event in the first bin, which no scan has so often in a row.
+_MOST_ZEROS = 7
 _ADDRESS, _TIME = (1 << 30) - 1, (1 << 29) - 1
 _EXPECTED = {
     "number of rings": RINGS,
@@ -66,6 +71,7 @@ def read_siemens(path: Path) -> ListModeScan:
     if len(data) % 4:
         raise header.error(f"{data_file.name} is cut short inside a word. Copy it again.")
     blocks, prompts, delayeds = _read_words(header, file, data.view("<u4"))
+    exam, blocks = _exam(header).counted_from(blocks[0, 0]), blocks - blocks[0, 0]
     if len(data) // 4 < (stated := header.number("total listmode word counts", 0)):
         warnings.warn(
             f"{data_file.name} is cut short: it has {len(data) // 4:,} of the {stated:,.0f} words "
@@ -80,6 +86,7 @@ def read_siemens(path: Path) -> ListModeScan:
         delayeds if len(delayeds) else None,
         isotope=_isotope(header),
         patient_position=position if position in POSITIONS else None,
+        metadata=exam,
         sources=(path, data_file),
         format="Siemens mMR list mode",
     )
@@ -93,16 +100,18 @@ def _read_words(
     times, marks, totals = [np.zeros(0, np.int64)], [np.zeros((2, 0), np.int64)], np.zeros(2, int)
     for start in range(0, len(words), _WORDS_AT_ONCE):
         part = words[start : start + _WORDS_AT_ONCE]
+        zeros = np.flatnonzero(part == 0)
+        if len(
+            runs := zeros[:-_MOST_ZEROS][zeros[_MOST_ZEROS:] - zeros[:-_MOST_ZEROS] == _MOST_ZEROS]
+        ):
+            raise _damaged(header, f"its data hold only zeros from word {start + runs[0]:,}")
         tags = np.flatnonzero(part >> 29 == 4)
         places = [np.flatnonzero(part >> 30 == mark) for mark in (1, 0)]
         for store, place in zip(stores, places, strict=True):
             plane, within = np.divmod(part[place] & _ADDRESS, VIEWS * BINS)
             if plane.max(initial=0) >= rings.shape[1]:
                 word = start + place[np.argmax(plane >= rings.shape[1])]
-                raise header.error(
-                    f"word {word:,} of its data names a bin that the mMR lacks, so the file is "
-                    "damaged or of another kind. Copy or export it again."
-                )
+                raise _damaged(header, f"word {word:,} of its data names a bin that the mMR lacks")
             ends = rings[:, plane] * DETECTORS + detectors[:, within]
             store.add(ends[0], ends[1], 0)
         times.append((part[tags] & _TIME).astype(np.int64))
@@ -111,18 +120,59 @@ def _read_words(
         file.release()
     starts, offsets = np.concatenate(times), np.concatenate(marks, 1)
     if not len(starts) or not totals[0]:
-        raise header.error("its data hold no prompts or no time tags. Copy or export them again.")
-    if (steps := np.diff(starts, prepend=-1)).min() < 0:
-        raise header.error(
-            f"time runs backwards {starts[steps.argmin() - 1] / 1000:g} s into its data, so they "
-            "are damaged. Copy or export them again."
-        )
+        raise _damaged(header, "its data hold no prompts or no time tags")
+    steps = np.diff(starts, prepend=-1)
+    if steps.min() < 0:
+        at = starts[steps.argmin() - 1] / 1000
+        raise _damaged(header, f"time runs backwards {at:g} s into its data")
     starts, offsets = starts[steps > 0], np.column_stack([offsets[:, steps > 0], totals])
     # Events before the first tag join its block.
     offsets[:, 0] = 0
-    edges = (np.append(starts, starts[-1] + 1) - starts[0]) / 1000
+    edges = _edges(header, starts, np.diff(offsets.sum(0))) / 1000
     prompts, delayeds = (TimedEvents(s.events(), o) for s, o in zip(stores, offsets, strict=True))
     return np.stack([edges[:-1], edges[1:]], 1), prompts, delayeds
+
+
+def _edges(header: Header, starts: NDArray[np.int64], counts: NDArray[Any]) -> NDArray[Any]:
+    """Return the blocks' edges in ms, unless time tags are lost or wrong. They come evenly."""
+    steps = np.diff(starts)
+    usual = max(header.number("timing tagwords interval (msec)", 1), 1)
+    usual = max(usual, np.sort(steps)[(len(steps) - 1) // 2]) if len(steps) > 1 else usual
+    if np.maximum(steps - usual, 0).sum() > min(0.01 * usual * len(starts), 1000):
+        before, after = starts[steps.argmax() :][:2] / 1000
+        raise _damaged(header, f"its time tags jump from {before:g} to {after:g} s")
+    # No count rate grows fourfold for one block, give or take the noise of few events.
+    around = np.pad(counts, 1)
+    crowded = counts > 4 * np.maximum(around[:-2], around[2:]) + 1000
+    if len(counts) > 2 and crowded.any():
+        at = crowded.argmax()
+        raise _damaged(
+            header, f"{counts[at]:,} events follow the one time tag of {starts[at] / 1000:g} s"
+        )
+    return np.append(starts, starts[-1] + usual)
+
+
+def _damaged(header: Header, problem: str) -> InputError:
+    return header.error(f"{problem}, so the file is damaged. Copy or export it again.")
+
+
+def _exam(header: Header) -> Exam:
+    start, injected = (
+        moment(day, header.text(f"{event} time (hh:mm:ss GMT+00:00)"))
+        if (day := header.text(f"{event} date (yyyy:mm:dd)"))
+        else None
+        for event in ("study", "tracer injection")
+    )
+    text = {"PatientID": header.text("patient ID"), "PatientName": header.text("patient name")}
+    text |= {
+        "Radiopharmaceutical": header.text("radiopharmaceutical"),
+        ZONE: "+0000" if start else "",
+    }
+    return Exam(
+        start=start,
+        injection=(injected - start).total_seconds() if start and injected else None,
+        dose=positive(parse_number(header.text("tracer activity at time of injection (Bq)")) or 0),
+    ) | (text | spelt_time("Study", start))
 
 
 def _rings_of_planes() -> NDArray[np.uint16]:

@@ -1,0 +1,148 @@
+"""The exam of a DICOM series. Several values of an attribute are joined by backslashes."""
+
+from collections import defaultdict
+
+import numpy as np
+from numpy.typing import NDArray
+
+from learned_motion.core import exam as words
+from learned_motion.core.exam import ZONE, Exam, positive, spelt_time, stamped
+from learned_motion.io.formats.dicom.files import Slice
+from learned_motion.io.formats.dicom.timing import acquisition_stamp
+from learned_motion.io.formats.exams import of_slices, stacked
+
+# The one item of each of these sequences is kept as its value, its scheme and its meaning.
+CODES = ("RadionuclideCode", "RadiopharmaceuticalCode")
+CODE_PARTS = ("CodeValue", "CodingSchemeDesignator", "CodeMeaning")
+TRACER_KEYWORDS = (
+    "Radiopharmaceutical",
+    "RadiopharmaceuticalStartTime",
+    "RadiopharmaceuticalStartDateTime",
+    "RadionuclideTotalDose",
+    "RadionuclideHalfLife",
+    "RadionuclidePositronFraction",
+)
+PHILIPS_FACTORS = {words.SUV_FACTOR: 0x70531000, words.ACTIVITY_FACTOR: 0x70531009}
+
+_SERIES_KEYWORDS = (
+    *words.PATIENT_KEYWORDS,
+    *words.PLACE_KEYWORDS,
+    *words.MEANING_KEYWORDS,
+    ZONE,
+    "SeriesDescription",
+    "Manufacturer",
+    "PatientWeight",
+    "PatientSize",
+    "KVP",
+    "ScanningSequence",
+    "SequenceVariant",
+    "MRAcquisitionType",
+    "RepetitionTime",
+    "EchoTime",
+    "InversionTime",
+    "EchoTrainLength",
+    "MagneticFieldStrength",
+    "FlipAngle",
+)
+_ACQUIRED = ("AcquisitionDate", "AcquisitionTime")
+_SLICE_KEYWORDS = (
+    "SeriesDate",
+    "SeriesTime",
+    *_ACQUIRED,
+    "ActualFrameDuration",
+    "FrameReferenceTime",
+    *words.PHASE_KEYWORDS,
+)
+# Where GE and Siemens note the moment to which they corrected decay.
+_PRIVATE_STARTS = (0x0009100D, 0x00711022)
+# Enhanced files give their unit as a code.
+_UNITS_BY_CODE = {"Bq/ml": "BQML", "g/ml{SUVbw}": "GML", "{counts}": "CNTS", "{counts}/s": "CPS"}
+_POSITION_WORDS = {"head": "HF", "feet": "FF", "supine": "S", "prone": "P"}
+
+
+def read_exam(stacks: list[list[Slice]]) -> tuple[Exam, NDArray[np.float32]]:
+    """Return the record, and as `(frame, z)` the factors that make it true of every slice."""
+    series: dict[str, list[Slice]] = defaultdict(list)
+    for stack in stacks:
+        for one in stack:
+            series[one.text("SeriesInstanceUID")].append(one)
+    own = {
+        one: exam for part in series.values() for one, exam in zip(part, _exams(part), strict=True)
+    }
+    frames = [of_slices([own[one] for one in frame]) for frame in zip(*stacks, strict=True)]
+    exam, factors = stacked([frame for frame, _ in frames])
+    return exam, (np.array([within for _, within in frames]).T * factors).T.astype(np.float32)
+
+
+def _exams(series: list[Slice]) -> list[Exam]:
+    shared, headers = _of_series(series[0]), [_of_slice(one) for one in series]
+    if (
+        len({header["AcquisitionTime"] for header in headers}) == 1
+        and shared["SeriesType"].startswith("DYNAMIC")
+        and len({header["FrameReferenceTime"] for header in headers}) > 1
+    ):
+        # All frames carry the time of the first.
+        headers = [header | dict.fromkeys(_ACQUIRED, "") for header in headers]
+    exams = [Exam.of(shared | header) for header in headers]
+    exam, one = min(zip(exams, series, strict=True), key=lambda pair: pair[0].frames[0].start or 0)
+    if shared["DecayCorrection"] != "START" or exam.start is None:
+        return exams
+    # As in QIBA's recipe for SUV: a series that is dated after its scan has lost its start.
+    is_late = (begun := exam.frames[0].start or 0) < -1
+    stamps = [one.text("DecayCorrectionDateTime")]
+    stamps += [_private(one, tag) for tag in _PRIVATE_STARTS if is_late]
+    if stated := next(filter(None, (stamped(it, shared[ZONE]) for it in stamps)), None):
+        shift = (stated - exam.start).total_seconds()
+    elif is_late:
+        reference = (positive(one.text("FrameReferenceTime")) or 0) / 1000
+        shift = min(begun, (exam.mean_time or 0) - reference)
+    else:
+        return exams
+    return [exam.counted_from(shift) for exam in exams]
+
+
+def _of_series(one: Slice) -> dict[str, str]:
+    header = {key: one.text(key) for key in _SERIES_KEYWORDS}
+    for item in one.get("RadiopharmaceuticalInformationSequence", ())[:1]:
+        tracer = Slice(one.path, item)
+        header |= {key: tracer.text(key) for key in TRACER_KEYWORDS}
+        for key in CODES:
+            for code in tracer.get(f"{key}Sequence", ())[:1]:
+                header[key] = "\\".join(str(code.get(part) or "") for part in CODE_PARTS)
+        dose = positive(header["RadionuclideTotalDose"])
+        if dose and one.frame is not None and dose < 1e5:  # Enhanced PET counts in MBq.
+            header["RadionuclideTotalDose"] = str(1e6 * dose)
+    for code in one.get("MeasurementUnitsCodeSequence", ())[:1]:
+        header["Units"] = header["Units"] or _UNITS_BY_CODE.get(code.get("CodeValue"), "")
+    if one.get("DecayCorrected") == "YES" or "DECY" in header["CorrectedImage"]:
+        header["DecayCorrection"] = header["DecayCorrection"] or "START"
+    if one.get("DecayCorrected") == "NO":
+        header["DecayCorrection"] = "NONE"
+    header["PatientPosition"] = header["PatientPosition"] or _coded_position(one)
+    return header
+
+
+def _of_slice(one: Slice) -> dict[str, str]:
+    header = {key: one.text(key) for key in _SLICE_KEYWORDS}
+    header |= spelt_time("Acquisition", stamped(acquisition_stamp(one), one.text(ZONE)))
+    header["ActualFrameDuration"] = header["ActualFrameDuration"] or one.text(
+        "FrameAcquisitionDuration"
+    )
+    for key, tag in PHILIPS_FACTORS.items() if one.get("Units") == "CNTS" else ():
+        header[key] = str(positive(_private(one, tag)) or "")
+    return header
+
+
+def _private(one: Slice, tag: int) -> str:
+    value = one.header[tag].value if tag in one.header else ""
+    return value.decode("latin-1").strip(" \0") if isinstance(value, bytes) else str(value)
+
+
+def _coded_position(one: Slice) -> str:
+    """Return how the patient lay, by the codes that PET has for it."""
+    codes = list(one.get("PatientGantryRelationshipCodeSequence", ()))
+    for item in one.get("PatientOrientationCodeSequence", ()):
+        codes += item.get("PatientOrientationModifierCodeSequence", ())
+    said = " ".join(str(code.get("CodeMeaning")) for code in codes).lower()
+    found = "".join(letters for word, letters in _POSITION_WORDS.items() if word in said)
+    return found if len(found) == 3 else ""
