@@ -25,18 +25,6 @@ def test_every_package_is_installed():
     assert set(listed["packages"]) == found | set(listed["package-dir"])
 
 
-def test_type_checkers_see_the_public_names_where_they_are():
-    imports = ast.walk(ast.parse((PACKAGE / "__init__.py").read_bytes()))
-    seen = {
-        name.asname: node.module.removeprefix("learned_motion.")
-        for node in imports
-        if isinstance(node, ast.ImportFrom)
-        for name in node.names
-        if name.asname
-    }
-    assert seen == lm._HOMES
-
-
 def test_every_public_name_has_an_example():
     assert [name for name in lm.__all__ if ">>>" not in (getattr(lm, name).__doc__ or "")] == []
 

@@ -1,18 +1,22 @@
 """The `learned-motion` command: choose a subcommand, and turn its errors into exit statuses."""
 
+import gc
 import os
 import signal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from types import FrameType
 
 import learned_motion
-from learned_motion.cli import startup
 from learned_motion.cli.commands import COMMANDS
 from learned_motion.core.errors import InputError, LearnedMotionError, suggest
+
+# An idle OpenMP or BLAS thread spins for milliseconds by default, on a core that our own kernels
+# or another job could use. These keep only what bridges two consecutive small operations.
+_BRIEF_SPINS = {"GOMP_SPINCOUNT": "1000", "KMP_BLOCKTIME": "0", "OPENBLAS_THREAD_TIMEOUT": "16"}
 
 
 class _Terminated(KeyboardInterrupt):
@@ -44,11 +48,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def program() -> int:
-    """Run `main` for a process that ends with it."""
-    skip_teardown = startup.quick_exit()
+    """Run `main` in a process of its own, whose settings are ours to choose."""
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.update(_BRIEF_SPINS | os.environ)
     status = main()
-    if status == 0:
-        skip_teardown()
+    gc.freeze()  # Nothing needs collecting at the exit.
     return status
 
 
@@ -78,21 +82,13 @@ def _dispatch(words: list[str], as_program: bool) -> None:
 
 
 def _run(command: str, arguments: list[str], as_program: bool) -> None:
-    counts = [word for word in arguments if word.startswith("threads=")]
-    if as_program:
-        startup.share_cores()
-        if command != "train":  # Its workers would each keep memory of their own.
-            startup.reuse_memory()
-    with ExitStack() as stack:
-        with startup.importing() if as_program else nullcontext():
-            from learned_motion.cli.terminal import terminal
+    from learned_motion.cli.terminal import telling_of_compiling, terminal
 
-            stack.enter_context(_threads(counts[-1].partition("=")[2] if counts else "null"))
-            stack.enter_context(terminal())
-            if as_program:  # Only now, since it loads BLAS, which reads the number of threads once.
-                startup.import_nibabel_without_pydicom()
-            module = import_module(f"learned_motion.cli.{command}")
-        module.run([word for word in arguments if word not in counts])
+    counts = [word for word in arguments if word.startswith("threads=")]
+    with _threads(counts[-1].partition("=")[2] if counts else "null"), terminal():
+        module = import_module(f"learned_motion.cli.{command}")
+        with telling_of_compiling() if as_program else nullcontext():
+            module.run([word for word in arguments if word not in counts])
 
 
 def _fail(message: str, cause: BaseException, status: int) -> int:

@@ -36,6 +36,26 @@ def terminal() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def telling_of_compiling() -> Iterator[None]:
+    """Say once why a run takes longer, when numba first finds no machine code on disk."""
+    from numba.core import event
+
+    class Listener(event.Listener):
+        told = not is_first_rank()
+
+        def on_start(self, _: Any) -> None:
+            if not self.told:
+                self.told = True
+                print("Compiling kernels, which slows only their first run.", file=sys.stderr)
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
+
+
 def _show_warning(message: Warning | str, *origin: Any, **options: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 

@@ -5,6 +5,8 @@ Kernels release the GIL and run on a plain thread pool that is as large as torch
 """
 
 import os
+import pickle
+import zlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
@@ -13,8 +15,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import torch
-from numba.core.caching import FunctionCache
-from numba.core.runtime.nrt import rtsys
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from numba.core.serialize import dumps
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Outcome = TypeVar("Outcome")
@@ -23,15 +25,35 @@ Outcome = TypeVar("Outcome")
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}
 
 
-class _QuickCache(FunctionCache):
-    """Loads machine code without first importing all of the compiler, which takes 0.3 s."""
+class _Checksummed(CompileResultCacheImpl):
+    """Damaged machine code would crash the process, or compute something else."""
+
+    def reduce(self, compiled: Any) -> tuple[int, bytes]:
+        code = dumps(super().reduce(compiled))
+        return zlib.crc32(code), code
+
+    def rebuild(self, target_context: Any, payload: tuple[int, bytes]) -> Any:
+        checksum, code = payload
+        intact = zlib.crc32(code) == checksum
+        return super().rebuild(target_context, pickle.loads(code)) if intact else None
+
+
+class _OptionalCache(FunctionCache):
+    """Where numba's own cache would raise, this one lets the kernel be compiled again."""
+
+    _impl_class = _Checksummed
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        rtsys.initialize(target_context)
-        # Whatever fails here gets numba's own way, and its errors.
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(Exception):
-            return self._load_overload(sig, target_context)
-        return super().load_overload(sig, target_context)
+            super().save_overload(sig, data)
 
 
 def kernel(function: Function) -> Function:
@@ -39,7 +61,7 @@ def kernel(function: Function) -> Function:
     options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
     compiled = numba.njit(**options)(function)
     with suppress(RuntimeError):  # Neither the package's folder nor the user's cache is writable.
-        compiled._cache = _QuickCache(function)
+        compiled._cache = _OptionalCache(function)
     return cast(Function, compiled)
 
 

@@ -1,8 +1,9 @@
 """The options of a simulation. Their help needs no torch, so the phantoms are imported late."""
 
+from numbers import Real
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from learned_motion.core.settings import Settings
 
@@ -78,6 +79,11 @@ class SimulationSettings(Settings):
         description="with events: the breath during the CT; 0 is exhaled, and 1 a usual breath in",
     )
     scatter: bool = Field(True, description="with events: whether scattered photons are detected")
+
+    @field_validator("durations", mode="before")
+    @classmethod
+    def _one_or_several(cls, given: Any) -> Any:
+        return (given,) if isinstance(given, Real) else given
 
     @model_validator(mode="before")
     @classmethod

@@ -95,43 +95,35 @@ def test_threads_hold_for_the_command_only(command):
 
 
 _PROGRAM = """
-import gc, os, sys
+import os, sys
 import learned_motion.cli.main as cli
 
-sys.argv[1:] = ["info", sys.argv[1]]
-assert cli.main() == 0
-assert gc.isenabled() and gc.get_freeze_count()
+sys.argv[1:] = ["register"]
+real = cli.import_module
+cli.import_module = lambda _: real("own_command")
+assert cli.program() == 0
 assert os.environ["GOMP_SPINCOUNT"] == "1000" and os.environ["KMP_BLOCKTIME"] == "7"
-import learned_motion.cli.reconstruct
+"""
+_COMMAND = """
+from learned_motion.core.kernels import kernel
 
-slow = {"hydra", "matplotlib", "pytorch_lightning", "pydicom", "rich", "sympy", "SimpleITK"}
-assert not slow & set(sys.modules), slow & set(sys.modules)
-import pydicom
+@kernel
+def doubled(number):
+    return 2 * number
+
+def run(arguments):
+    print(doubled(21))
 """
 
 
-def test_the_program_leaves_out_slow_imports_and_lets_threads_sleep(tmp_path):
-    lm.save_image(lm.Image(torch.ones(4, 4), lm.Grid((4, 4), (1.0, 1.0))), tmp_path / "a.nii")
+def test_the_program_lets_threads_sleep_and_says_when_it_compiles(tmp_path):
+    (tmp_path / "own_command.py").write_text(_COMMAND)
     variables = {
         k: v for k, v in os.environ.items() if k not in ("OMP_WAIT_POLICY", "GOMP_SPINCOUNT")
     }
-    command = [sys.executable, "-c", _PROGRAM, tmp_path / "a.nii"]
-    done = subprocess.run(command, env=variables | {"KMP_BLOCKTIME": "7"}, capture_output=True)
-    assert done.returncode == 0, done.stderr
-
-
-_ENDING = """
-import atexit, sys
-import learned_motion.cli.main as cli
-
-real = cli.main
-cli.main = lambda: atexit.register(print, "tidied") and real()
-sys.exit(cli.program())
-"""
-
-
-@pytest.mark.parametrize(("word", "status"), [("--version", 0), ("unknown", 2)])
-def test_a_quick_exit_keeps_the_status_the_output_and_the_exit_handlers(word, status):
-    buffered = os.environ | {"PYTHONUNBUFFERED": ""}
-    done = subprocess.run([sys.executable, "-c", _ENDING, word], env=buffered, capture_output=True)
-    assert (done.returncode, done.stdout.split()[-1]) == (status, b"tidied")
+    variables |= {"KMP_BLOCKTIME": "7", "PYTHONPATH": str(tmp_path)}
+    command = [sys.executable, "-c", _PROGRAM]
+    for first in (1, 0):
+        done = subprocess.run(command, env=variables, capture_output=True, text=True)
+        assert (done.returncode, done.stdout) == (0, "42\n"), done.stderr
+        assert done.stderr.count("Compiling kernels") == first

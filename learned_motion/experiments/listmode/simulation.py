@@ -73,7 +73,7 @@ def simulate_events(seed: int = 0, **options: Any) -> ListModeSimulation:
     The options are `counts`, `durations`, `size`, `motion_scale`, `background` (the share of
     randoms), `scatter` and `ct_amplitude`.
 
-    >>> simulate_events(size=16, counts=1000, motion_scale=0).truth.shape
+    >>> simulate_events(size=16, counts=1000, durations=30, motion_scale=0).truth.shape
     torch.Size([8, 11, 16])
     """
     settings = SimulationSettings.parse({"events": True, "seed": seed, **options})
