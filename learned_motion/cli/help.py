@@ -15,7 +15,6 @@ from learned_motion.cli import presets
 from learned_motion.cli.commands import COMMANDS
 from learned_motion.cli.config import REQUIRED, gather
 from learned_motion.cli.keys import Variant, keys_of
-from learned_motion.cli.values import words
 from learned_motion.core.settings import Settings
 
 Row = tuple[str, str]
@@ -23,6 +22,8 @@ Row = tuple[str, str]
 _SHARED = [
     ("config=FILE", "start from the config.yaml of an earlier run"),
     ("threads=N", "CPU threads; by default OMP_NUM_THREADS, else one for each core"),
+    ("--config-dir DIR", "look for presets in DIR too, such as DIR/experiment/mine.yaml"),
+    ("--multirun", "run each combination of values such as seed=0,1 into OUT/0, OUT/1, ..."),
     ("--cfg", "print the keys as YAML that config= reads, and stop"),
 ]
 _KEY_WIDTH = 30
@@ -59,7 +60,7 @@ def key_tables(command: str, arguments: Sequence[str] = ()) -> dict[str, list[Ro
         if settings := declared.group_of(group):
             rows += _rows(settings, f"{group}.")
         elif group in declared.model_fields:
-            for name in set(names) & set(words(chosen.get(group) or defaults.get(group) or "")):
+            for name in set(names) & {chosen.get(group) or defaults.get(group)}:
                 rows += [
                     (f"{group}.{k}={v}", about) for k, v, about in presets.own_keys(group, name)
                 ]

@@ -88,7 +88,14 @@ def _run(command: str, arguments: list[str], as_program: bool) -> None:
     with _threads(counts[-1].partition("=")[2] if counts else "null"), terminal():
         module = import_module(f"learned_motion.cli.{command}")
         with telling_of_compiling() if as_program else nullcontext():
-            module.run([word for word in arguments if word not in counts])
+            words = [word for word in arguments if word not in counts]
+            keys = [word for word in words if word not in ("--multirun", "-m")]
+            if keys == words or command == "train":  # It has launchers of its own.
+                module.run(words)
+            else:
+                from learned_motion.cli.sweep import run_in_turn
+
+                run_in_turn(command, module.run, keys)
 
 
 def _fail(message: str, cause: BaseException, status: int) -> int:

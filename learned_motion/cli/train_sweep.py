@@ -1,6 +1,5 @@
 """`train --multirun`: every combination of the listed values, started by a Hydra launcher."""
 
-import itertools
 import os
 import traceback
 import uuid
@@ -14,19 +13,18 @@ from typing import Any
 import hydra
 import submitit
 from hydra.core.global_hydra import GlobalHydra
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 from submitit.core.utils import UncompletedJobError
 
+from learned_motion.cli.sweep import combinations
 from learned_motion.cli.sweep_table import SweepTable
 from learned_motion.cli.train_job import Job
 from learned_motion.core.errors import InputError, LearnedMotionError, SolverError
 from learned_motion.training.launchers import launcher_rank
 from learned_motion.training.plan import check_folder
 
-_MOST_JOBS = 1000
 _GO_ON = "The same command with resume=true goes on."
 _QUIET = ("hydra.output_subdir=null", "hydra/hydra_logging=none", "hydra/job_logging=none")
 
@@ -37,10 +35,7 @@ def sweep(arguments: Sequence[str], for_hydra: Sequence[str]) -> None:
     tasks = keys.get("hydra.launcher.tasks_per_node", "1")
     if keys.get("hydra/launcher") == "submitit_local" and tasks != "1":
         raise InputError(f"Local tasks would not train together. Use trainer.devices={tasks}.")
-    choices = [_choices(argument) for argument in arguments]
-    commands = list(itertools.islice(itertools.product(*choices), _MOST_JOBS + 1))
-    if len(commands) > _MOST_JOBS:
-        raise InputError(f"This sweep has more than {_MOST_JOBS} jobs. List fewer values.")
+    labels, commands = zip(*combinations(arguments), strict=True)
     jobs = [Job.of(command) for command in commands]
     out = jobs[0].out
     if "${" in str(out):
@@ -50,10 +45,6 @@ def sweep(arguments: Sequence[str], for_hydra: Sequence[str]) -> None:
         check_folder(job.out, job.settings())
         if wandb := (job.config.get("logger") or {}).get("wandb"):
             wandb["group"] = wandb.get("group") or out.name
-    labels = [
-        " ".join(word for word, listed in zip(command, choices, strict=True) if len(listed) > 1)
-        for command in commands
-    ]
     table = SweepTable(out, labels, uuid.uuid4().hex)
     print(f"Starting {len(jobs)} job(s) in {out}.", flush=True)
     _launch([replace(job, launch=table.launch) for job in jobs], table, for_hydra)
@@ -63,21 +54,6 @@ def sweep(arguments: Sequence[str], for_hydra: Sequence[str]) -> None:
         print(f"Job {row['job']} ({row['options']}): {outcome}")
     if failed := [str(row["job"]) for row in rows if "error" in row]:
         raise SolverError(f"Job {', '.join(failed)} of the sweep failed; see {table.path}.")
-
-
-def _choices(argument: str) -> list[str]:
-    """Expand `key=a,b` or `key=range(3)`. Anything else, and any existing path, stands as it is."""
-    key, _, text = argument.partition("=")
-    if key == "out" or os.path.lexists(text):
-        return [argument]
-    try:
-        override = OverridesParser.create().parse_override(f"key={text}")
-        if override.is_sweep_override():
-            values = itertools.islice(override.sweep_string_iterator(), _MOST_JOBS + 1)
-            return [f"{key}={value}" for value in values] or [argument]
-    except HydraException:
-        pass
-    return [argument]
 
 
 def _launch(jobs: list[Job], table: SweepTable, for_hydra: Sequence[str]) -> None:

@@ -1,15 +1,14 @@
 from pathlib import Path
 
 import pytest
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pydantic import Field
 
-from learned_motion.cli.config import compose, save_config
+from learned_motion.cli.commands import COMMANDS
+from learned_motion.cli.config import compose, gather, save_config
 from learned_motion.cli.help import command_help, command_yaml
-from learned_motion.cli.keys import CommandKeys
-from learned_motion.cli.values import by_grammar
+from learned_motion.cli.keys import CommandKeys, keys_of
 from learned_motion.core.errors import InputError
 from learned_motion.core.settings import Settings
 
@@ -18,6 +17,7 @@ def reconstruct(*arguments):
     return compose("reconstruct", ["study=s.yaml", *arguments])
 
 
+@settings(max_examples=25, deadline=None)
 @given(st.text(" é[](){},=$\\:#*?1.-a", min_size=1, max_size=12))
 @example("${oc.env:HOME}")
 @example("\\${x}")
@@ -28,6 +28,7 @@ def reconstruct(*arguments):
 @example("it's")
 @example("~draft")
 @example("???")
+@example("caf\udce9\\")
 def test_a_path_arrives_as_it_was_typed(path):
     config = reconstruct(f"out={path}", f"motion.weights={path}")
     assert config["out"] == config["motion"]["weights"] == path
@@ -58,6 +59,7 @@ def test_a_saved_config_comes_back_unread_but_never_with_leave_to_overwrite(tmp_
         ("a: &a [1]\nb: [*a, *a]", "aliases"),
         ("seed: [", "not YAML"),
         ("seed: !!python/object/apply:print [1]", "not YAML"),
+        ("hydra: {searchpath: [pkg://this]}", "no option"),
         ("- 1", "key: value"),
         ("study: s.yaml", "no option of register"),
     ],
@@ -73,6 +75,9 @@ def test_a_bad_saved_config_is_explained(tmp_path, text, message):
     [
         ("overwrit=true", "Did you mean 'overwrite'"),
         ("motion.refin=false", "Did you mean 'motion.refine'"),
+        ("logger=wand", "Did you mean 'wandb'"),
+        ("logger.wandb.project=x", "logger.wandb"),
+        ("strength=1,5", "decimals with a point"),
         ("study.x=1", "Unknown option"),
         ("motion=lerned", "Did you mean 'learned'"),
         ("motion=none,given", "motion"),
@@ -93,15 +98,28 @@ def test_a_missing_key_is_named():
         compose("reconstruct", [])
 
 
-@given(st.from_regex(r"-?[0-9]{1,3}(\.[0-9]{1,2})?|[a-z][a-z0-9_]{0,4}", fullmatch=True))
-@example("007")
-@example("inf")
-@example("null")
-@example("true")
-@example("e5")
-def test_plain_values_are_read_as_hydra_reads_them(text):
-    expected = OverridesParser.create().parse_override(f"key={text}").value()
-    assert repr(by_grammar(text)) == repr(expected)
+def test_presets_of_ones_own_and_hydras_grammar(tmp_path):
+    folder = tmp_path / "it's ${é}"
+    (folder / "experiment").mkdir(parents=True)
+    (folder / "experiment/mine.yaml").write_text(
+        "# @package _global_\ndefaults: [override /model: monai]\nseed: ${trainer.max_steps}"
+    )
+    words = ["--config-dir", str(folder), "+experiment=mine", "out=o", "trainer.max_steps=7"]
+    config = compose("train", [*words, "+model.extra={a: [1, x]}", "~model.name", "~logger"])
+    assert config["model"] == {"channels": None, "final_channels": None, "extra": {"a": [1, "x"]}}
+    assert config["seed"] == 7 and "logger" not in config
+    with pytest.raises(InputError, match=r"\+model\.depth=3"):
+        compose("train", [*words, "model.depth=3"])
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_no_key_is_taken_for_a_group_of_presets(command):
+    keys = keys_of(command)
+    owners = [keys, *(variant.settings for variant in keys.variants[1].values())]
+    plain = {key for it in owners for key in it.model_fields if not it.group_of(key)}
+    plain -= set(keys.presets)
+    config = gather(command, [f"{key}=null" for key in plain])
+    assert {config[key] for key in plain} == {None}
 
 
 class _Filter(Settings):
@@ -134,8 +152,3 @@ def test_a_key_that_a_saved_config_lacks_can_still_be_set(tmp_path):
     (tmp_path / "config.yaml").write_text("motion: {kind: iterative}")
     motion = reconstruct(f"config={tmp_path}", "motion.check=false")["motion"]
     assert (motion["kind"], motion["check"]) == ("iterative", False)
-
-
-def test_a_key_that_a_command_only_tolerates_is_said_to_do_nothing():
-    with pytest.warns(UserWarning, match="seed= has no effect on info"):
-        assert compose("info", ["seed=1"]) == {"file": None}

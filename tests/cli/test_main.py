@@ -83,6 +83,23 @@ def test_a_terminal_gets_progress_bars(command, capsys, monkeypatch):
     assert "Counting [up]" in capsys.readouterr().err
 
 
+def test_a_sweep_runs_each_combination_and_outlives_a_failure(tmp_path, monkeypatch, capsys):
+    def run(arguments):
+        keys = compose("register", arguments)
+        seen.append((keys["images"], keys["seed"], keys["out"]))
+        if len(seen) == 2:
+            raise lm.InputError("Too dark.")
+
+    seen = []
+    monkeypatch.setattr("learned_motion.cli.register.run", run)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "é 1").touch(), (tmp_path / "b").touch()
+    assert main(["register", "-m", "seed=0,-1"]) == 2 and not seen
+    assert main(["register", "--multirun", "images=é 1,b", "seed=range(2)", "out=a,b"]) == 1
+    assert seen == [("é 1", 0, "a,b/0"), ("é 1", 1, "a,b/1"), ("b", 0, "a,b/2"), ("b", 1, "a,b/3")]
+    assert "Job 1 (images=é 1 seed=1): Too dark." in capsys.readouterr().err
+
+
 def test_threads_hold_for_the_command_only(command):
     def threads():
         seen.append((torch.get_num_threads(), os.environ.get("OMP_NUM_THREADS")))
