@@ -69,18 +69,27 @@ def _normal(x: Any) -> Any:
 
 
 @kernel
-def gather(
-    first: Integers, second: Integers, tof: Integers, index: Integers, out: NDArray[np.uint32]
+def find_ends(
+    points: Floats,
+    first: Integers,
+    second: Integers,
+    tof: Integers,
+    index: Integers,
+    ends: Floats,
+    tofs: Integers,
 ) -> None:
+    """Look up the two ends and the time-of-flight bin of the events at `index`."""
     for line in range(len(index)):
         at = index[line]
-        out[line, 0], out[line, 1], out[line, 2] = first[at], second[at], tof[at]
+        one, other, tofs[line] = first[at], second[at], tof[at]
+        store(ends, 8 * line, load(points, 4 * np.int64(one), _QUAD))
+        store(ends, 8 * line + 4, load(points, 4 * np.int64(other), _QUAD))
 
 
 @kernel
 def lay_out(
-    events: NDArray[np.uint32],
-    points: Floats,
+    ends: Floats,
+    tofs: Integers,
     spacing: Floats,
     bins: Floats,
     layouts: Integers,
@@ -89,24 +98,24 @@ def lay_out(
 ) -> int:
     """Describe each line by its first plane, and return a bit for each principal axis in use.
 
-    `points` are in voxels. Without `bins` there is no time of flight.
+    `ends` is `(line, 2, 4)`: z, y and x in voxels, and padding. `tofs` names each line's row of
+    `bins`, without which there is no time of flight.
     """
     used = 0
-    for line in range(len(events)):
-        one, other = events[line, 0], events[line, 1]
-        dz = points[other, 0] - points[one, 0]
-        dy = points[other, 1] - points[one, 1]
-        dx = points[other, 2] - points[one, 2]
+    for line in range(len(ends)):
+        dz = ends[line, 1, 0] - ends[line, 0, 0]
+        dy = ends[line, 1, 1] - ends[line, 0, 1]
+        dx = ends[line, 1, 2] - ends[line, 0, 2]
         length = np.sqrt((dz * spacing[0]) ** 2 + (dy * spacing[1]) ** 2 + (dx * spacing[2]) ** 2)
         axis = np.uint32((1 + (abs(dx) > abs(dy))) * (abs(dz) <= max(abs(dx), abs(dy))))
         across, up = np.uint32(2 - (axis >> 1)), np.uint32(axis == 0)
-        start, end = points[one, axis], points[other, axis]
+        start, end = ends[line, 0, axis], ends[line, 1, axis]
         middle, inverse = _HALF * (start + end), _ONE / (end - start)
         # The two other coordinates count from the packed image's border, and hold at plane 0.
-        u_step = (points[other, across] - points[one, across]) * inverse
-        v_step = (points[other, up] - points[one, up]) * inverse
-        u = points[one, across] + _ONE - start * u_step
-        v = points[one, up] + _ONE - start * v_step
+        u_step = (ends[line, 1, across] - ends[line, 0, across]) * inverse
+        v_step = (ends[line, 1, up] - ends[line, 0, up]) * inverse
+        u = ends[line, 0, across] + _ONE - start * u_step
+        v = ends[line, 0, up] + _ONE - start * v_step
         low = max(min(start, end), _ZERO)
         high = min(max(start, end), np.float32(layouts[axis, PLANES] - 1))
         for place, step, size in ((u, u_step, COLUMNS), (v, v_step, ROWS)):
@@ -116,7 +125,7 @@ def lay_out(
         mm_per_plane = length * inverse
         scale = abs(mm_per_plane)
         if len(bins):
-            tof = events[line, 2]
+            tof = tofs[line]
             planes = _ONE / mm_per_plane
             middle += bins[tof, CENTRE] * planes
             reach = bins[tof, REACH] * abs(planes)

@@ -44,8 +44,8 @@ class Tracer:
         self.shape, self._layouts = grid.shape, layouts(grid.shape)
         if packed_size(grid.shape) >= _MOST_PACKED:
             raise InputError(f"An image of {grid.size:,} voxels is too large for events.")
-        to_voxels = np.linalg.inv(grid.affine)[:3]
-        self._points = (points @ to_voxels[:, :3].T + to_voxels[:, 3]).astype(np.float32)
+        to_voxels = np.linalg.inv(grid.affine)
+        self._points = (points @ to_voxels[:, :3].T + to_voxels[:, 3]).astype(np.float32, "C")
         self._spacing, self._bins = np.array(grid.spacing, np.float32), _bin_table(tof)
         self._fewest = max(_BATCH, grid.size // _VOXELS_PER_LINE)
 
@@ -102,7 +102,7 @@ class Tracer:
     ) -> None:
         images = [each for each in (source, target) if each is not None]
         ones, nothing = (np.full(_BATCH, value, images[0].values.dtype) for value in (1, 0))
-        named = np.empty((_BATCH, 3), np.uint32)
+        ends, tofs = np.empty((_BATCH, 2, 4), np.float32), np.empty(_BATCH, np.uint32)
         slopes, ranges = np.zeros((_BATCH, 8), np.float32), np.empty((_BATCH, 3), np.int32)
         events, timed = lines.events, len(self._bins) > 0
         for start in span[::_BATCH]:
@@ -115,15 +115,11 @@ class Tracer:
                 usual if given is None else given[part] if whole else given.take(index)
                 for given, usual in ((lines.factors, ones), (lines.offsets, nothing))
             )
-            _kernels.gather(events.first, events.second, events.tof, index, named)
+            _kernels.find_ends(
+                self._points, events.first, events.second, events.tof, index, ends, tofs
+            )
             axes = _kernels.lay_out(
-                named[:count],
-                self._points,
-                self._spacing,
-                self._bins,
-                self._layouts,
-                slopes,
-                ranges,
+                ends[:count], tofs, self._spacing, self._bins, self._layouts, slopes, ranges
             )
             for image in images:
                 image.prepare(axes)
