@@ -41,6 +41,20 @@ def test_only_what_overlays_the_ct_has_its_frame_of_reference(tmp_path, moved):
         assert lm.load_image(tmp_path / name).values.equal(result.on_ct)
 
 
+def test_the_images_of_a_study_are_of_one_patient(write_series, write_hs, tmp_path):
+    values = np.full((7, 11, 11), -1000)
+    values[:, 3:8, 3:8] = 0
+    write_hs()
+    write_series("ct", values, PatientID="two")
+    write_series("pet", values + 1000, modality="PT", PatientID="one")
+    text = "gates: [a.hs]\nmu_map: ct\nimage: {like: pet}\nscanner_centre: pet\n"
+    (tmp_path / "study.yaml").write_text(text)
+    with pytest.raises(lm.InputError, match="another patient"):
+        lm.load_study(tmp_path / "study.yaml")
+    (tmp_path / "study.yaml").write_text(text + "insist: [patient]")
+    assert lm.load_study(tmp_path / "study.yaml").metadata["PatientID"] == "one"
+
+
 def left(start, seconds=0):
     """Return the mean share of the dose that is left, over so many seconds from a start."""
     return np.mean(0.5 ** ((start + np.linspace(0, seconds, 1001)) / HALF_LIFE))
@@ -97,8 +111,8 @@ def write_pet(write_series):
             RescaleSlope=lambda gate, z: 4 * 0.5 ** (z % 3),
             Units="CNTS" if factor else "BQML",
             DecayCorrection=decay,
-            SeriesDate=at(start + late, "%Y%m%d"),
-            SeriesTime=at(start + late, "%H%M%S"),
+            SeriesDate=None if late is None else at(start + late, "%Y%m%d"),
+            SeriesTime=None if late is None else at(start + late, "%H%M%S"),
             AcquisitionDate=lambda gate, z: at(int(begun[z]), "%Y%m%d"),
             AcquisitionTime=lambda gate, z: at(int(begun[z]), "%H%M%S"),
             ActualFrameDuration=120_000,
@@ -116,7 +130,14 @@ def write_pet(write_series):
 
 
 @pytest.mark.parametrize(
-    "run", [{"decay": "NONE"}, {"decay": "NONE", "beds": 1800}, {"factor": 5e-4}, {"late": 9000}]
+    "run",
+    [
+        {"beds": 1800, "late": None},
+        {"decay": "NONE"},
+        {"decay": "NONE", "beds": 1800},
+        {"factor": 5e-4},
+        {"late": 9000},
+    ],
 )
 def test_a_registered_pet_keeps_its_suv(write_pet, tmp_path, run):
     found = lm.register(write_pet("moving", **run), write_pet("fixed", 7200), motion="none")

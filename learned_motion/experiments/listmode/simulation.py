@@ -113,6 +113,7 @@ def simulate_events(seed: int = 0, **options: Any) -> ListModeSimulation:
     calibration = float(np.float32(ring.calibration * rate / STEEPEST / annihilations))
     scan = ListModeScan(
         *(ring.scanner, blocks, prompts, delayeds if share else None, calibration, isotope, "HFS"),
+        metadata={"CorrectedImage": "NORM"},
         format="simulated",
     )
     study = ListModeStudy(scan, grid, True, Image(source.render(2)[1], source.fine))

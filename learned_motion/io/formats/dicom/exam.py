@@ -76,14 +76,16 @@ def read_exam(stacks: list[list[Slice]]) -> tuple[Exam, NDArray[np.float32]]:
 
 def _exams(series: list[Slice]) -> list[Exam]:
     shared, headers = _of_series(series[0]), [_of_slice(one) for one in series]
-    if (
-        len({header["AcquisitionTime"] for header in headers}) == 1
-        and shared["SeriesType"].startswith("DYNAMIC")
-        and len({header["FrameReferenceTime"] for header in headers}) > 1
-    ):
+    clocks, references = (
+        {it[key] for it in headers} for key in ("AcquisitionTime", "FrameReferenceTime")
+    )
+    if shared["SeriesType"].startswith("DYNAMIC") and len(clocks) == 1 < len(references):
         # All frames carry the time of the first.
         headers = [header | dict.fromkeys(_ACQUIRED, "") for header in headers]
     exams = [Exam.of(shared | header) for header in headers]
+    if not headers[0]["SeriesTime"]:
+        first = spelt_time("Series", min(filter(None, (it.start for it in exams)), default=None))
+        exams = [Exam.of(shared | header | first) for header in headers]
     exam, one = min(zip(exams, series, strict=True), key=lambda pair: pair[0].frames[0].start or 0)
     if shared["DecayCorrection"] != "START" or exam.start is None:
         return exams
