@@ -30,7 +30,13 @@ extensions = [
 ]
 
 root_doc = "README"
-include_patterns = ["*.md", "benchmarks/README.md", "checkpoints/*.md", "docs/**"]
+include_patterns = [
+    "*.md",
+    "benchmarks/README.md",
+    "learned_motion/**/README.md",
+    "checkpoints/*.md",
+    "docs/**",
+]
 exclude_patterns = [".*", "**/.*", "build", "outputs", "docs/site"]
 
 myst_enable_extensions = ["dollarmath"]

@@ -13,7 +13,12 @@ _NOTEBOOKS = (
     "training",
     "your-own-part",
 )
-_PROJECT = ("CONTRIBUTING", "docs/architecture", "benchmarks/README")
+_PROJECT = (
+    "CONTRIBUTING",
+    "docs/architecture",
+    "benchmarks/README",
+    "learned_motion/experiments/papers/README",
+)
 
 
 def setup(app: Sphinx) -> dict[str, bool]:
