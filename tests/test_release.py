@@ -118,7 +118,10 @@ def test_every_key_of_a_saved_config_keeps_its_value(folder):
     def kept(old, new):
         return all(kept(v, new[k]) if isinstance(v, dict) else new[k] == v for k, v in old.items())
 
-    assert kept(config_of(folder), compose(command_of(folder), [f"config={folder}"]))
+    saved = config_of(folder)
+    if folder.name == "training":  # Its network was the default then.
+        saved["model"]["name"] = "pairwise"
+    assert kept(saved, compose(command_of(folder), [f"config={folder}"]))
 
 
 @each(written_by("reconstruct", "register"))
@@ -149,6 +152,16 @@ def test_a_training_resumes(stored):
         assert [row["step"] for row in csv.DictReader(file)] == ["10", "12"]
     checkpoint = torch.load(stored / "checkpoint.ckpt", weights_only=True)
     assert {int(it["step"]) for it in checkpoint["optimizer_states"][0]["state"].values()} == {12}
+
+
+@each([release / "training" for release in RELEASES])
+def test_the_command_that_began_a_training_resumes_it_and_its_config_repeats_it(folder, stored):
+    keys = ["data.shape=[32,32]", "data.workers=0", "validation.reconstructions=0"]
+    assert main(["train", f"out={stored}", *keys, "resume=true", "trainer.max_steps=10"]) == 0
+    assert main(["train", f"config={folder}", "out=again"]) == 0
+    old, new = (describe_weights(Path(it, "weights.safetensors")) for it in (folder, "again"))
+    assert old["architecture"] == new["architecture"] == config_of(stored)["model"]["name"]
+    assert new["training"]["validation"] == pytest.approx(old["training"]["validation"], rel=0.01)
 
 
 @each(STATES)

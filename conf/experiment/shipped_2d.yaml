@@ -1,6 +1,9 @@
 # @package _global_
 # The recipe of the 2D weights that ship as `pairwise`.
 
+defaults:
+  - override /model: pairwise
+
 data:
   ndim: 2
   shape: [128, 128]

@@ -1,6 +1,9 @@
 # @package _global_
 # The recipe of the 3D weights that ship as `pairwise`.
 
+defaults:
+  - override /model: pairwise
+
 data:
   ndim: 3
   shape: [36, 48, 48]

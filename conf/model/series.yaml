@@ -1,4 +1,4 @@
-# The shipped design: a U-Net that sets the terms of a few Gauss-Newton steps on all gates.
+# The default network: a U-Net that sets the terms of a few Gauss-Newton steps on all gates.
 
 name: series
 widths: null  # the U-Net's channels at each level; null for the network's own

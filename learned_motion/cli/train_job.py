@@ -16,7 +16,7 @@ from torch import nn
 from learned_motion.cli.config import compose, save_config
 from learned_motion.core.atomic import atomic_file
 from learned_motion.core.errors import InputError
-from learned_motion.training.plan import Model
+from learned_motion.training.plan import Model, Plan
 from learned_motion.training.settings import TrainSettings
 
 if TYPE_CHECKING:
@@ -75,8 +75,11 @@ class Job:
             self.out, settings, self.model(), self.config.get("logger"), when_ready=self._begin
         )
 
-    def _begin(self) -> None:
-        save_config(self.config, self.out / "config.yaml")
+    def _begin(self, plan: Plan) -> None:
+        model = self.config["model"]
+        if model.get("name") == "default":  # What that stands for may differ in a later run.
+            model = model | {"name": plan.model["name"]}
+        save_config(self.config | {"model": model}, self.out / "config.yaml")
         if mark := self._mark():
             with atomic_file(self.out / _MARK) as draft:
                 draft.write_text(mark)

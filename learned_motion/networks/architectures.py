@@ -11,11 +11,13 @@ from torch import Tensor, nn
 from learned_motion.core.errors import InputError, suggest
 
 CUSTOM = "custom"
+# What `model=default` trains from scratch: the architecture of the weights `default`.
+DEFAULT = "series"
 
 # Imported on demand, because voxelmorph and MONAI each take seconds to load.
 ARCHITECTURES = {
-    "default": ("learned_motion.networks.default", "DefaultNetwork"),
     "series": ("learned_motion.networks.series", "SeriesNetwork"),
+    "pairwise": ("learned_motion.networks.pairwise", "PairwiseNetwork"),
     "voxelmorph": ("learned_motion.networks.voxelmorph_backbone", "VoxelmorphNetwork"),
     "monai": ("learned_motion.networks.monai_backbone", "MonaiNetwork"),
     "unrolled": ("learned_motion.networks.unrolled", "UnrolledNetwork"),
@@ -31,12 +33,18 @@ def architecture_of(network: nn.Module) -> str:
     return next((name for name, known in ARCHITECTURES.items() if known == origin), CUSTOM)
 
 
+def stored_architecture(name: str) -> str:
+    """Return what a stored file means. Only early ones say `default`, for the network for pairs."""
+    return "pairwise" if name == "default" else name
+
+
 def make_network(architecture: str, options: Mapping[str, Any], device: str = "cpu") -> nn.Module:
     """Build an untrained network. On the device `meta` its weights take no memory.
 
     >>> make_network("default", {"ndim": 3}).ndim
     3
     """
+    architecture = DEFAULT if architecture == "default" else architecture
     if architecture not in ARCHITECTURES:
         raise InputError(f"Unknown model '{architecture}'. {suggest(architecture, ARCHITECTURES)}")
     if options.get("ndim") not in (2, 3):

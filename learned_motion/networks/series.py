@@ -1,4 +1,4 @@
-"""The shipped network, which registers all gates of a series together."""
+"""The default network, which registers all gates of a series together."""
 
 import math
 from collections.abc import Sequence
@@ -98,11 +98,12 @@ class SeriesNetwork(nn.Module):
 
     def series(self, images: Tensor, weights: Tensor | None = None) -> Estimate:
         """Register `(batch, gate, [z,] y, x)` images, whose voxels have the given exposures."""
-        # Mixed precision would lose the differences and the solver's sums.
+        # Mixed precision is for the U-Net. It would lose the differences and the solver's sums.
+        mixed = torch.is_autocast_enabled(images.device.type)
         with torch.autocast(images.device.type, enabled=False):
-            return self._series(images.float(), weights)
+            return self._series(images.float(), weights, mixed)
 
-    def _series(self, images: Tensor, weights: Tensor | None) -> Estimate:
+    def _series(self, images: Tensor, weights: Tensor | None, mixed: bool) -> Estimate:
         with torch.no_grad():
             pyramid = Pyramid(images, weights, [step[0] for step in self._schedule])
         shape, point = pyramid.shape, [1] * self.ndim
@@ -117,7 +118,7 @@ class SeriesNetwork(nn.Module):
             found = pyramid.compare(pixel, at[:, 1:] if fields else None, cells)
             samples = images.new_tensor(_samples(pixel, cell, self.ndim)).view(-1, *point)
             cues = make_cues(found, at, step, pyramid.grain, spectra, samples)
-            memory, local, overall = self._consider(index, cues, memory)
+            memory, local, overall = self._consider(index, cues, memory, mixed)
             misfit = choose_misfit(found, cues, at, local, overall)
             belief = choose_belief(cues, field, spectra, local, overall)
             fields.append(most_probable(misfit, belief, int(steps)))
@@ -130,12 +131,15 @@ class SeriesNetwork(nn.Module):
         repeats = [int(step[3]) if len(step) > 3 and gates > 2 else 1 for step in self._schedule]
         return [index for index, count in enumerate(repeats) for _ in range(count)]
 
-    def _consider(self, index: int, cues: Cues, memory: Tensor) -> tuple[Tensor, Local, Overall]:
+    def _consider(
+        self, index: int, cues: Cues, memory: Tensor, mixed: bool
+    ) -> tuple[Tensor, Local, Overall]:
         """Return the U-Net's memory, and its choices for each cell and for the whole series."""
         context = self.context(cues.overall) + self.pass_context[index]
         features = self.entry(torch.cat([cues.local, memory], 1))
         features = features + self.broadcast(context).view(len(context), -1, *[1] * self.ndim)
-        features = self.unet(functional.silu(features))
+        with torch.autocast(features.device.type, enabled=mixed):
+            features = self.unet(functional.silu(features)).float()
         summary = torch.cat([(features * cues.lit).flatten(2).sum(2), context], 1)
         local = self.local(features) + 3 * self.pass_local[index]
         overall = self.overall(summary) + 3 * self.pass_overall[index]

@@ -24,6 +24,7 @@ from learned_motion.networks.architectures import (
     architecture_of,
     check_network,
     make_network,
+    stored_architecture,
 )
 
 FORMAT_VERSION = 1
@@ -35,6 +36,13 @@ _HEADER_TYPES = {"architecture": str, "ndim": int, "options": dict, "training": 
 def shipped_weights(ndim: int, name: str = "default") -> Path:
     """Return the file of a shipped network for 2D or 3D images."""
     return _shipped_folder() / f"{name}_{ndim}d.safetensors"
+
+
+def shipped_for(architecture: str, ndim: int) -> Path:
+    """Return the shipped weights of an architecture, or else the default ones."""
+    paths = _shipped_folder().glob(f"*_{ndim}d.safetensors")
+    fitting = (path for path in paths if describe_weights(path)["architecture"] == architecture)
+    return next(fitting, shipped_weights(ndim))
 
 
 def is_shipped_name(weights: str | Path) -> bool:
@@ -159,7 +167,7 @@ def _parse_header(path: Path, text: str) -> dict[str, Any]:
         )
     if not all(isinstance(header.get(key), kind) for key, kind in _HEADER_TYPES.items()):
         raise foreign
-    return header
+    return header | {"architecture": stored_architecture(header["architecture"])}
 
 
 def _rebuild(path: str | Path, header: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:

@@ -10,9 +10,31 @@ from pytorch_lightning.plugins.io import CheckpointIO
 
 from learned_motion.core.atomic import atomic_file
 from learned_motion.core.errors import InputError
+from learned_motion.networks.architectures import stored_architecture
 
 FORMAT_VERSION = 1
 _KEY = "learned_motion"
+
+
+def read_checkpoint(path: str | Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return Lightning's part of a checkpoint, and its recipe."""
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        header = checkpoint.pop(_KEY)
+        version = int(header["version"])
+    except (pickle.UnpicklingError, RuntimeError, OSError, EOFError, LookupError, TypeError):
+        raise InputError(
+            f"{path} is damaged or no checkpoint of `learned-motion train`. To go on from the "
+            "run's weights, train into another folder with weights=FILE.safetensors."
+        ) from None
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has version {version} of the checkpoint format, and this release reads "
+            f"up to version {FORMAT_VERSION}. Upgrade learned-motion."
+        )
+    model = header["recipe"]["model"]
+    model["name"] = stored_architecture(model["name"])
+    return checkpoint, header["recipe"]
 
 
 class Checkpoints(CheckpointIO):
@@ -32,21 +54,8 @@ class Checkpoints(CheckpointIO):
     def load_checkpoint(
         self, path: str | Path, map_location: Any = None, weights_only: bool | None = None
     ) -> dict[str, Any]:
-        try:
-            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-            header = checkpoint.pop(_KEY)
-            version = int(header["version"])
-        except (pickle.UnpicklingError, RuntimeError, OSError, EOFError, LookupError, TypeError):
-            raise InputError(
-                f"{path} is damaged or no checkpoint of `learned-motion train`. To go on from the "
-                "run's weights, train into another folder with weights=FILE.safetensors."
-            ) from None
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f"{path} has version {version} of the checkpoint format, and this release reads "
-                f"up to version {FORMAT_VERSION}. Upgrade learned-motion."
-            )
-        for key, then in header["recipe"].items():
+        checkpoint, recipe = read_checkpoint(path)
+        for key, then in recipe.items():
             if self.recipe.get(key) != then:
                 raise InputError(
                     f"{path} was trained with {key}={then}, not {self.recipe.get(key)}. Resume "

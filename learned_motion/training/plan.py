@@ -15,9 +15,15 @@ from torch import nn
 from learned_motion.core.atomic import atomic_file
 from learned_motion.core.errors import InputError
 from learned_motion.io.results.folder import check_output
-from learned_motion.networks.architectures import architecture_of, check_network, make_network
+from learned_motion.networks.architectures import (
+    ARCHITECTURES,
+    architecture_of,
+    check_network,
+    make_network,
+)
 from learned_motion.networks.series import SeriesNetwork
-from learned_motion.networks.weights import describe_weights, load_weights, shipped_weights
+from learned_motion.networks.weights import describe_weights, load_weights, shipped_for
+from learned_motion.training.checkpoints import read_checkpoint
 from learned_motion.training.folder_pairs import FolderPairs
 from learned_motion.training.run_logging import Loggers, plain
 from learned_motion.training.samples import GeneratedPairs, Source
@@ -129,8 +135,7 @@ def make_plan(
     shape = sources[0].shape
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(settings.seed)
-        start = _shipped_start(model, len(shape)) if weights == _SHIPPED else weights
-        network = _network(model, len(shape), start)
+        network = _network(model, len(shape), weights, _resumed_model(out, settings))
     if not any(parameter.requires_grad for parameter in network.parameters()):
         raise InputError(f"{type(network).__name__} has no parameters to train.")
     check_network(network.cpu(), shape)
@@ -162,33 +167,32 @@ def _folder_sources(
     return sources, {"training": list(parts[0]), "validation": list(parts[1])}
 
 
-def _shipped_start(model: Model, ndim: int) -> Path:
-    """Return the shipped weights that fit a model; `default` is the network for pairs."""
-    name = model.get("name") if isinstance(model, Mapping) else model
-    name = architecture_of(name) if isinstance(name, nn.Module) else name
-    shipped = {"series": "default", "voxelmorph": "voxelmorph", "monai": "monai"}
-    return shipped_weights(ndim, shipped.get(str(name), "pairwise"))
+def _resumed_model(out: Path, settings: TrainSettings) -> str | None:
+    resumes = settings.resume and (out / CHECKPOINT).exists()
+    return read_checkpoint(out / CHECKPOINT)[1]["model"]["name"] if resumes else None
 
 
-def _network(model: Model, ndim: int, weights: Path | None) -> nn.Module:
-    if isinstance(model, str | Mapping):
-        given = {"name": model} if isinstance(model, str) else model
-        options = {key: value for key, value in given.items() if value is not None}
-        name = str(options.pop("name", "default"))
-        if (
-            weights
-            and not options
-            and name in ("default", describe_weights(weights)["architecture"])
-        ):
-            return load_weights(weights, ndim)
-        network = make_network(name, {**options, "ndim": ndim})
-    else:
+def _network(model: Model, ndim: int, weights: Path | None, resumed: str | None) -> nn.Module:
+    """Build the network. `default` gives way to that of the `resumed` run, or of the weights."""
+    if not isinstance(model, str | Mapping):
         network = copy.deepcopy(model) if isinstance(model, nn.Module) else model(ndim)
         if not isinstance(network, nn.Module):
             raise InputError(f"The model must be a torch.nn.Module, not {type(network).__name__}.")
         if vars(network).setdefault("ndim", getattr(network, "ndim", ndim)) != ndim:
             raise InputError(f"The model has ndim={network.ndim}, but the data are {ndim}D.")
-    return load_weights(weights, ndim, network) if weights else network
+        weights = shipped_for(architecture_of(network), ndim) if weights == _SHIPPED else weights
+        return load_weights(weights, ndim, network) if weights else network
+    given = {"name": model} if isinstance(model, str) else model
+    options = {key: value for key, value in given.items() if value is not None}
+    name = str(options.pop("name", "default"))
+    name = resumed if name == "default" and resumed in ARCHITECTURES else name
+    if not weights:
+        return make_network(name, {**options, "ndim": ndim})
+    weights = shipped_for(name, ndim) if weights == _SHIPPED else weights
+    held = describe_weights(weights)["architecture"]
+    name = held if name == "default" else name
+    changed = make_network(name, {**options, "ndim": ndim}) if options or name != held else None
+    return load_weights(weights, ndim, changed)
 
 
 def _digest(value: Any) -> str:

@@ -50,9 +50,9 @@ def train(
 
     Args:
         out: the run's folder.
-        model: `default`, `voxelmorph` or `monai`; a mapping with that `name` and its options; or
-            your own module, whose `forward(moving, fixed)` takes two `(batch, 1, [z,] y, x)`
-            images and returns a stationary velocity in voxels. The run trains a copy of it.
+        model: a name that `model=` takes; a mapping with that `name` and its options; or your
+            own module, whose `forward(moving, fixed)` takes two `(batch, 1, [z,] y, x)` images
+            and returns a stationary velocity in voxels. The run trains a copy of it.
         logger: one or more of `csv`, `tensorboard` and `wandb`, or a mapping to their options.
         callbacks: further Lightning callbacks.
         options: the other keys of `learned-motion train`, each group as a mapping, for instance
@@ -74,7 +74,7 @@ def execute(
     model: Model,
     loggers: Loggers,
     callbacks: Sequence[Callback] = (),
-    when_ready: Callable[[], None] = lambda: None,
+    when_ready: Callable[[Plan], None] = lambda plan: None,
 ) -> Trained:
     """Check everything, then train. Rank 0 calls `when_ready` once `out` can be written to."""
     out, launch = out.absolute(), current_launch()
@@ -91,7 +91,7 @@ def execute(
             Checkpoints(plan.recipe()).load_checkpoint(out / CHECKPOINT)
         if not rank:
             plan.prepare_folder()
-            when_ready()
+            when_ready(plan)
         fit = partial(_fit, plan, accelerator, callbacks, resumes, launch)
         if rank is None and settings.trainer.devices > 1:
             backend = "nccl" if accelerator == "cuda" else "gloo"

@@ -49,7 +49,7 @@ def test_every_backbone_reloads_and_takes_any_size_and_scale(architecture, shape
 def test_a_file_describes_itself(path):
     description = describe_weights(path)
     assert description["version"] == 1
-    assert (description["architecture"], description["ndim"]) == ("default", 2)
+    assert (description["architecture"], description["ndim"]) == ("series", 2)
     assert description["training"] == {"step": 7}
     assert description["parameters"] == sum(p.numel() for p in load_weights(path).parameters())
 

@@ -19,7 +19,7 @@ _TINY = [
     "validation.batches=1",
     "validation.reconstructions=0",
 ]
-_SMALL_MODEL = ["model.widths=[4,8]", "model.schedule=[[2,4],[1,2]]"]
+_SMALL_MODEL = ["model.widths=[4,8]", "model.schedule=[[2,4,2],[1,4,2]]"]
 
 _USER_CODE = """
 import os
@@ -42,13 +42,13 @@ class Net(torch.nn.Module):
 
 
 class Witness(Callback):
-    '''Saves each rank's samples and its final weights.'''
+    '''Saves the peak of each rank's samples and its final weights.'''
 
     def __init__(self, folder):
         self.folder, self.samples = folder, []
 
     def on_train_batch_start(self, trainer, module, batch, index):
-        self.samples.append(batch.moving)
+        self.samples.append(batch.images[:, 0].flatten(1).amax(1))
 
     def on_train_end(self, trainer, module):
         seen = {"samples": torch.cat(self.samples), "weights": module.network.state_dict()}
@@ -84,7 +84,7 @@ def run_train():
 def options():
     """The options of the same run for the Python API."""
     return {
-        "model": {"widths": [4, 8], "schedule": [[2, 4], [1, 2]]},
+        "model": {"widths": [4, 8], "schedule": [[2, 4, 2], [1, 4, 2]]},
         "data": {"shape": [16, 16], "batch_size": 2, "workers": 0},
         "trainer": {"accelerator": "cpu", "max_steps": 8, "checkpoint_every": 3, "log_every": 2},
         "validation": {"batches": 1, "reconstructions": 0, "every": 4},

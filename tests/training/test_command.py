@@ -30,7 +30,7 @@ def study(tmp_path_factory):
     return save_study(simulate("derenzo", size=32, gates=2).study, tmp_path_factory.mktemp("study"))
 
 
-@pytest.mark.parametrize("model", ["default", "series", "voxelmorph", "monai"])
+@pytest.mark.parametrize("model", ["series", "pairwise", "voxelmorph", "monai"])
 def test_each_model_trains_and_reconstructs(tmp_path, run_train, study, model):
     assert run_train(tmp_path / "run", f"model={model}", "trainer.max_steps=20") == 0
     weights = tmp_path / "run/weights.safetensors"
@@ -38,6 +38,13 @@ def test_each_model_trains_and_reconstructs(tmp_path, run_train, study, model):
     keys = [f"study={study}", f"motion.weights={weights}", "motion.refine=false"]
     assert main(["reconstruct", *keys, f"out={tmp_path / 'result'}"]) == 0
     assert json.dumps(str(weights)) in (tmp_path / "result/result.json").read_text()
+
+
+@pytest.mark.parametrize("keys", [["model=default"], ["model=default", "experiment=fine_tune"]])
+def test_the_default_model_is_the_one_that_reconstructions_use(tmp_path, run_train, keys):
+    assert run_train(tmp_path, *keys) == 0
+    trained, used = load_weights(tmp_path / "weights.safetensors"), load_weights("default", 2)
+    assert (type(trained), trained.options) == (type(used), used.options)
 
 
 @pytest.mark.parametrize("choice", _CHOICES)
@@ -71,6 +78,7 @@ def test_the_command_and_the_python_api_have_the_same_keys_and_defaults(capsys):
 
 
 def test_training_learns_and_keeps_the_best_weights(tmp_path, options, curve):
+    options["model"] = {"name": "pairwise", "widths": [4, 8], "schedule": [[2, 4], [1, 2]]}
     options["data"] |= {"shape": [24, 24], "batch_size": 4}
     options["trainer"]["max_steps"] = 40
     options["validation"] |= {"batches": 4, "every": 3, "monitor": "field_error"}
@@ -95,7 +103,7 @@ def test_a_saved_config_repeats_the_run_and_another_seed_does_not(
 
 @pytest.mark.parametrize("start", ["shipped", "given"])
 def test_fine_tuning_starts_from_the_weights(tmp_path, run_train, curve, start):
-    path = shipped_weights(2, "pairwise")
+    path = shipped_weights(2)
     if start == "given":
         assert run_train(tmp_path / "first", "model=monai") == 0
         start = path = tmp_path / "first/weights.safetensors"

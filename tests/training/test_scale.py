@@ -19,7 +19,7 @@ def test_two_processes_train_on_different_samples_and_stop_together_with_equal_w
         train(tmp_path / "run", callbacks=[user_code.Witness(tmp_path), stop], **options)
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
     assert 10 <= len(first["samples"]) == len(second["samples"]) < 20_000
-    brightest = (set(rank["samples"].flatten(1).amax(1).tolist()) for rank in (first, second))
+    brightest = (set(rank["samples"].tolist()) for rank in (first, second))
     assert set.isdisjoint(*brightest)
     saved = load_file(tmp_path / "run/last.safetensors")
     for name, weights in first["weights"].items():

@@ -43,5 +43,8 @@ def load_config(path: Path) -> dict[str, Any]:
         raise InputError(f"config={path} was written by a newer learned-motion. Upgrade it.")
     if not isinstance(config, dict):
         raise InputError(f"config={path} must hold 'key: value' lines.")
+    model, from_file = config.get("model"), config.get("weights") not in (None, "shipped")
+    if version and isinstance(model, dict) and model.get("name") == "default" and not from_file:
+        model["name"] = "pairwise"  # What the early runs that saved this name trained.
     # Leave to replace or continue a result holds for one run only.
     return {key: value for key, value in config.items() if key not in ("overwrite", "resume")}

@@ -1,4 +1,4 @@
-"""The shipped registration network."""
+"""A registration network for one pair of images at a time."""
 
 import math
 from collections.abc import Sequence
@@ -34,7 +34,7 @@ _STATISTICS = 5 * len(BANDS)
 _CUES = _CANDIDATES + 4 * len(_WINDOWS) - 1
 
 
-class DefaultNetwork(nn.Module):
+class PairwiseNetwork(nn.Module):
     """A U-Net that steers a coarse-to-fine registration.
 
     Each pass moves both images half way and solves the linearised problem in windows of several
