@@ -32,7 +32,7 @@ extensions = [
 root_doc = "README"
 include_patterns = [
     "*.md",
-    "benchmarks/README.md",
+    "benchmarks/*.md",
     "learned_motion/**/README.md",
     "checkpoints/*.md",
     "docs/**",

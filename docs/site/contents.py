@@ -17,6 +17,7 @@ _PROJECT = (
     "CONTRIBUTING",
     "docs/architecture",
     "benchmarks/README",
+    "benchmarks/results",
     "learned_motion/experiments/papers/README",
 )
 
