@@ -16,7 +16,7 @@ from data_synth.ellipsoids import log_uniform
 
 
 @dataclass(frozen=True)
-class Scan:
+class ImageQuality:
     """What two gates of one scan share.
 
     `response` filters the object and `noise_spectrum` white noise. The relative noise falls as
@@ -28,13 +28,13 @@ class Scan:
     noise_slope: float
 
 
-def random_scan(shape: tuple[int, ...], rng: np.random.Generator) -> Scan:
+def random_scan(shape: tuple[int, ...], rng: np.random.Generator) -> ImageQuality:
     frequencies = _frequencies(shape)
     in_plane = torch.hypot(*frequencies[-2:]).clamp(min=1e-4)
     converged = 1 - torch.exp(-log_uniform(rng, 0.03, 0.6) / in_plane)
     converged = converged * _gaussian(frequencies, rng.uniform(0.2, 1.1))
     spectrum = converged * in_plane.sqrt()
-    return Scan(
+    return ImageQuality(
         response=converged * _gaussian(frequencies, rng.uniform(0, 1.2)),
         noise_spectrum=spectrum / spectrum.square().mean().sqrt(),
         noise_slope=rng.uniform(0, 0.45),
@@ -55,7 +55,7 @@ def softened(images: Tensor, sigma: float) -> Tensor:
     return images
 
 
-def noisy(image: Tensor, scan: Scan, level: float, rng: np.random.Generator) -> Tensor:
+def noisy(image: Tensor, scan: ImageQuality, level: float, rng: np.random.Generator) -> Tensor:
     """Add positive, unbiased noise that is `level` times a typical intensity."""
     white = torch.from_numpy(rng.standard_normal(image.shape, np.float32))
     typical = image.square().sum() / image.sum().clamp(min=1e-12)

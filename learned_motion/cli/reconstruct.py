@@ -2,8 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from learned_motion.api.options import method_settings, motion_settings
 from learned_motion.api.reconstruction import Reconstruction, reconstruct
 from learned_motion.cli.config import compose
 from learned_motion.cli.keys.reconstruct import Keys
+from learned_motion.cli.resuming import state_folder
 from learned_motion.cli.summary import print_summary
 from learned_motion.core.errors import InputError
 from learned_motion.core.image import Image
@@ -52,7 +52,7 @@ def run(arguments: list[str]) -> None:
         truth = _load_truth(keys.truth, study) if keys.truth else None
         if keys.resume and not scales:
             warnings.warn(f"method={keys.method} saves no state, so it starts over.", stacklevel=1)
-        with _state_folder(keys.out, clean=ranks.rank == 0) as state:
+        with state_folder(keys.out, "*.state.safetensors", clean=ranks.rank == 0) as state:
             usual = scales and motion.weights is None and loaded is study
             brief = usual and _is_small(study) and "OMP_NUM_THREADS" not in os.environ
             with using_threads(1) if brief else nullcontext():
@@ -129,22 +129,3 @@ def _completed(result: Reconstruction, keys: Keys, truth: Image | None) -> Recon
 
         scores = score(result, truth)
     return replace(result, scores=scores, provenance=replace(result.provenance, config=config))
-
-
-@contextmanager
-def _state_folder(out: Path, clean: bool) -> Iterator[Path]:
-    """Yield where the solver may save its progress. That outlives a failure, but not success."""
-    out = out.resolve()
-    closed = out.is_dir() and not os.access(out.parent, os.W_OK)
-    folder = out / ".state" if closed else out.parent / f"{out.name}.state"
-    try:
-        yield folder
-    except (KeyboardInterrupt, OSError) as stop:
-        if any(folder.glob("*.state.safetensors")):
-            stop.add_note("The same command with resume=true continues the run.")
-        raise
-    if clean:
-        for file in folder.glob("*.state.safetensors"):
-            file.unlink()
-        with suppress(OSError):  # It was never made, or holds the user's files too.
-            folder.rmdir()

@@ -1,11 +1,11 @@
 """`learned-motion reproduce`."""
 
-import os
 from pathlib import Path
 from typing import Any
 
 from learned_motion.cli.config import compose, save_config
 from learned_motion.cli.keys.reproduce import Keys
+from learned_motion.cli.resuming import state_folder
 from learned_motion.experiments.papers import write_up
 from learned_motion.experiments.papers.bench import Bench, Outcome
 from learned_motion.experiments.papers.catalogue import choose
@@ -25,35 +25,21 @@ def run(arguments: list[str]) -> None:
     check_loggers(loggers)
     check_output(out, keys.overwrite, (write_up.TABLES, write_up.RECORD, "config.yaml", *pictures))
 
-    store = Store(_state_folder(out), keys.resume)
-    bench = Bench(keys.seed, keys.quick, keys.size, keys.start, store)
-    print(write_up.introduction(paper, bench), flush=True)
-    outcomes = {}
-    try:
+    with state_folder(out, "*.row.safetensors") as state:
+        bench = Bench(keys.seed, keys.quick, keys.size, keys.start, Store(state, keys.resume))
+        print(write_up.introduction(paper, bench), flush=True)
+        outcomes = {}
         for name, experiment in paper.experiments.items():
             outcomes[name] = experiment(bench)
             print(write_up.table(name, outcomes[name]), flush=True)
-    except BaseException as stop:
-        if store.files():
-            stop.add_note("The same command with resume=true continues the run.")
-        raise
-
-    logged = _for_loggers(outcomes)
-    with output_folder(out, keys.overwrite) as folder:
-        write_up.write_up(paper, bench, outcomes, folder)
-        save_config(options | {"out": str(out.absolute())}, folder / "config.yaml")
-        log_run([name for name in loggers if name != "wandb"], folder, options, **logged)
-    store.clear()
+        logged = _for_loggers(outcomes)
+        with output_folder(out, keys.overwrite) as folder:
+            write_up.write_up(paper, bench, outcomes, folder)
+            save_config(options | {"out": str(out.absolute())}, folder / "config.yaml")
+            log_run([name for name in loggers if name != "wandb"], folder, options, **logged)
     if "wandb" in loggers:  # Only now, because it prints where its files lie.
         log_run({"wandb": loggers["wandb"]}, out, options, **logged)
     print(f"Wrote the tables and pictures to {out}.")
-
-
-def _state_folder(out: Path) -> Path:
-    """Return a folder beside `out`, or inside it where the user cannot write beside it."""
-    out = out.resolve()
-    closed = out.is_dir() and (out.is_mount() or not os.access(out.parent, os.W_OK))
-    return out / ".state" if closed else out.parent / f"{out.name}.state"
 
 
 def _for_loggers(outcomes: dict[str, Outcome]) -> dict[str, Any]:

@@ -97,18 +97,20 @@ def simulate(
         raise InputError(f"Give both a geometry and a {ndim}D grid for the {phantom}, or neither.")
     gates = len(settings.gate_durations)
     body = settings.protocol.phantom(gates, settings.motion_scale, np.random.default_rng([seed, 0]))
-    scan = _Scan(settings, body, geometry, grid)
-    study, truth = scan.run(moving=True)
+    simulator = _Simulator(settings, body, geometry, grid)
+    study, truth = simulator.run(moving=True)
     signs = torch.tensor(np.diag(grid.direction), dtype=torch.float32)
     fields = torch.stack([body.field(_axes(grid), gate) for gate in range(gates)])
     motion = Motion(grid, fields.mul_(signs.view(-1, *[1] * grid.ndim)), settings.protocol.action)
     centres = torch.tensor([lesion.centre for lesion in body.lesions]).view(-1, grid.ndim)
     paths = torch.stack([body.follow(centres, gate) for gate in range(gates)])
     lesions = paths * signs / torch.tensor(grid.spacing) + (torch.tensor(grid.shape) - 1) / 2
-    return Simulation(settings, study, truth, motion, lesions, lambda: scan.run(moving=False)[0])
+    return Simulation(
+        settings, study, truth, motion, lesions, lambda: simulator.run(moving=False)[0]
+    )
 
 
-class _Scan:
+class _Simulator:
     """One phantom in one scanner."""
 
     def __init__(

@@ -12,7 +12,7 @@ from data_synth.ellipsoids import log_uniform
 from data_synth.fields import deform, integrate, random_velocity
 from learned_motion.deform.smoothing import gaussian_blur
 from learned_motion.training.samples import Source
-from learned_motion.training.subjects import Scan, Subjects
+from learned_motion.training.subjects import Subjects, UnpackedFile
 
 _TRIES_FOR_A_FILLED_PATCH = 10
 # Voxels cut beyond each side of a patch, from which anatomy can move in.
@@ -59,7 +59,9 @@ class FolderPairs(Source):
         return torch.cat([torch.stack(images), support, velocity])
 
 
-def _patches(scan: Scan, count: int, shape: Sequence[int], rng: np.random.Generator) -> Tensor:
+def _patches(
+    scan: UnpackedFile, count: int, shape: Sequence[int], rng: np.random.Generator
+) -> Tensor:
     """Cut one random box out of `count` different frames, avoiding boxes that are nearly empty."""
     values = np.load(scan.unpacked, mmap_mode="r")
     frames = rng.choice(scan.frames, count, replace=False)

@@ -18,7 +18,7 @@ _BIDS_SUBJECT = re.compile(r"sub-[A-Za-z0-9]+")
 
 
 @dataclass(frozen=True)
-class Scan:
+class UnpackedFile:
     """One file, unpacked as a `(frame, [z,] y, x)` array from 0 to 1 that can be memory-mapped."""
 
     source: Path
@@ -28,7 +28,7 @@ class Scan:
     mean: float
 
 
-Subjects = dict[str, list[Scan]]
+Subjects = dict[str, list[UnpackedFile]]
 
 
 def find_subjects(folder: Path) -> dict[str, list[Path]]:
@@ -85,7 +85,7 @@ def split_subjects(subjects: Subjects, held_out: float) -> tuple[Subjects, Subje
     return {n: subjects[n] for n in training}, {n: subjects[n] for n in validation}
 
 
-def _unpack(path: Path, target: Path) -> Scan:
+def _unpack(path: Path, target: Path) -> UnpackedFile:
     image = load_image(path)
     values = (image.values if image.is_series else image.values[None]).numpy()
     if values.ndim == 4 and values.shape[1] == 1:
@@ -96,4 +96,4 @@ def _unpack(path: Path, target: Path) -> Scan:
     low = min(low, 0.0)
     values = (values - low) / (high - low)
     np.save(target, np.ascontiguousarray(values, np.float32))
-    return Scan(path, target, len(values), values.ndim - 1, float(values.mean()))
+    return UnpackedFile(path, target, len(values), values.ndim - 1, float(values.mean()))

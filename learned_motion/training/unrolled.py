@@ -18,7 +18,7 @@ from learned_motion.training.plan import Plan
 from learned_motion.training.samples import TRAINING, VALIDATION
 from learned_motion.training.settings import TrainSettings
 from learned_motion.training.signals import shield_worker
-from learned_motion.training.unrolled_scans import MovingEm, RandomScans, Scan
+from learned_motion.training.unrolled_scans import GatedBatch, MovingEm, RandomScans
 
 _PLAIN_ITERATIONS = 150
 _KEYS_IN_USE = {
@@ -49,7 +49,7 @@ def _scans(plan: Plan) -> RandomScans:
     return RandomScans(plan.training.shape, plan.settings.data.batch(plan.ndim), subsets)
 
 
-def _reconstruct(network: nn.Module, scan: Scan) -> Tensor:
+def _reconstruct(network: nn.Module, scan: GatedBatch) -> Tensor:
     update = MovingEm(scan, cast(UnrolledNetwork, network).subsets)
     return network(update.start(), update)
 
@@ -73,7 +73,7 @@ class ScanData(LightningDataModule):
         super().__init__()
         self._scans, self._settings = _scans(plan), plan.settings
 
-    def train_dataloader(self) -> DataLoader[Scan]:
+    def train_dataloader(self) -> DataLoader[GatedBatch]:
         assert self.trainer is not None
         seed, rank = self._settings.seed, self.trainer.global_rank
         return DataLoader(
@@ -97,7 +97,7 @@ class ScanValidator:
     def __call__(self, network: nn.Module) -> tuple[dict[str, float], Picture]:
         """Return the figures in dB, and a picture of some truths beside their reconstructions."""
         device = next(network.parameters()).device
-        scans = [Scan(*(part.to(device) for part in scan)) for scan in self._scans]
+        scans = [GatedBatch(*(part.to(device) for part in scan)) for scan in self._scans]
         images = torch.cat([_reconstruct(network, scan).cpu() for scan in scans])
         truth = torch.cat([scan.truth for scan in self._scans])
         psnr = _psnr(images, truth)
@@ -106,7 +106,7 @@ class ScanValidator:
         return {"psnr": float(psnr.mean()), "gain_db": gain, "score": gain}, np.vstack(rows)
 
 
-def _best_plain(scan: Scan) -> Tensor:
+def _best_plain(scan: GatedBatch) -> Tensor:
     update = MovingEm(scan, 1)
     image, figures = update.start(), []
     for _ in range(_PLAIN_ITERATIONS):

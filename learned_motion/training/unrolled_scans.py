@@ -27,7 +27,7 @@ _VIEWS_PER_VOXEL = 0.75
 _FINER = 2
 
 
-class Scan(NamedTuple):
+class GatedBatch(NamedTuple):
     """Images that move alike, and their counts: `exposure * project(gate) + background`.
 
     `truth` is `(batch, [z,] y, x)`. The others lead with `(gate, batch)`, but for `fields`, which
@@ -49,7 +49,7 @@ class RandomScans:
     batch: int
     subsets: int
 
-    def __getitem__(self, seed: Sequence[int]) -> Scan:
+    def __getitem__(self, seed: Sequence[int]) -> GatedBatch:
         rng, ndim = np.random.default_rng(seed), len(self.shape)
         fine = [_FINER * size for size in self.shape]
         anatomy = torch.stack([_anatomy(fine, rng) for _ in range(self.batch)])
@@ -72,7 +72,7 @@ class RandomScans:
         background = share * exposure * totals.view(each) / lines[0, 0].numel()
         counts = rng.poisson((exposure * lines + background).numpy()).astype(np.float32)
         fields = torch.stack([torch.zeros_like(found), found])
-        return Scan(gates[0], fields, torch.from_numpy(counts), exposure, background)
+        return GatedBatch(gates[0], fields, torch.from_numpy(counts), exposure, background)
 
 
 class MovingEm:
@@ -81,7 +81,7 @@ class MovingEm:
     `A_g = exposure * projector @ warp_g`, for the views of one subset.
     """
 
-    def __init__(self, scan: Scan, subsets: int) -> None:
+    def __init__(self, scan: GatedBatch, subsets: int) -> None:
         self._scan, shape = scan, tuple(scan.truth.shape[1:])
         self._warps = [Warp(field) for field in scan.fields]
         self._parts = _subsets(shape, scan.counts.shape[-2], subsets)

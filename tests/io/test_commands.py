@@ -135,7 +135,7 @@ def test_init_guesses_nothing_doubtful(
 
 def test_init_adds_no_events_twice_and_explains_an_additive_term(write_hs, capsys):
     write_hs("prompts.hs"), write_hs("additive.hs")
-    assert main(["init"]) == 0
+    assert main(["init"]) == 2
     assert "additive term, which is not in counts" in capsys.readouterr().err
     write_hs("background.hs"), write_hs("scatter.hs")
     assert main(["init", "overwrite=true"]) == 2

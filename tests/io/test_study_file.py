@@ -199,8 +199,17 @@ def test_gates_that_do_not_belong_together(load, write_hs, keys, message):
 
 def test_unequal_counts_without_durations_are_questioned(load, write_hs, counts):
     write_hs(), write_hs("b.hs", (2 * counts).tobytes())
-    with pytest.warns(UserWarning, match="give each its 'duration'"):
+    with pytest.raises(InputError, match="Give each its 'duration'"):
         load("gates: [a.hs, b.hs]")
+    with pytest.warns(UserWarning, match="equally long"):
+        load("gates: [a.hs, b.hs]\ninsist: [gates]")
+
+
+def test_a_correction_that_one_gate_lacks_is_refused(load):
+    text = CLEAN.replace("duration: 2.5", "duration: 2.5, background: b.npy")
+    with pytest.raises(InputError, match=r"gates\[0\] has no 'background'"):
+        load(text)
+    assert load(f"{text}insist: [gates]").gates[0].background is None
 
 
 @pytest.mark.filterwarnings("error")

@@ -1,7 +1,8 @@
 """YAML as plain data: mappings, lists and text. Nothing is interpolated, typed or run."""
 
 import re
-from itertools import pairwise
+from collections.abc import Iterator
+from itertools import count, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -35,15 +36,20 @@ def read_yaml(path: Path) -> Any:
     text = read_text(path)
     try:
         documents = _documents(text, path)
+    except RecursionError:
+        raise InputError(
+            f"{path} is above the limits of {MAX_YAML_VALUES:,} values and {MAX_NESTING} "
+            "levels of nesting, counting its aliases. Put long lists in files of their own."
+        ) from None
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
         raise InputError(
             f"{path}, line {line + 1}: not valid YAML ({error.problem}). Check the indentation, "
             "and put names that hold ': ', '#', commas or brackets in single quotes."
         ) from None
+    except InputError:
+        raise
     except (yaml.YAMLError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
         raise InputError(f"{path} is not a YAML text file: {str(error).splitlines()[0]}.") from None
     documents = [document for document in documents if document not in (None, "")]
     if len(documents) > 1:
@@ -55,8 +61,8 @@ def _documents(text: str, path: Path, tab_widths: tuple[int, ...] = (4, 2, 8)) -
     """Parse with the first width of a tab that lines it up with the spaces around it."""
     tidied = _tidied(text.expandtabs(tab_widths[0]))
     try:
-        _check_limits(tidied, path)
-        return [_plain(node, path) for node in yaml.compose_all(tidied, _Loader)]
+        counter = count()
+        return [_plain(node, path, counter) for node in yaml.compose_all(tidied, _Loader)]
     except yaml.MarkedYAMLError:
         if "\t" not in text or len(tab_widths) == 1:
             raise
@@ -75,34 +81,6 @@ def _tidied(text: str) -> str:
     )
 
 
-def _check_limits(text: str, path: Path) -> None:
-    """Measure the document with its aliases expanded, without expanding them."""
-    anchored: dict[str | None, tuple[int, int]] = {}
-    open_nodes: list[tuple[str | None, int]] = []
-    deepest = [0]
-    count = 0
-    for event in yaml.parse(text, _Loader):
-        if isinstance(event, yaml.CollectionStartEvent):
-            anchored[event.anchor] = (MAX_YAML_VALUES, 0)  # Until closed: it must not hold itself.
-            open_nodes.append((event.anchor, count))
-            deepest.append(0)
-            count += 1
-        elif isinstance(event, yaml.CollectionEndEvent):
-            (anchor, start), depth = open_nodes.pop(), deepest.pop() + 1
-            anchored[anchor] = (count - start, depth)
-            deepest[-1] = max(deepest[-1], depth)
-        elif isinstance(event, yaml.AliasEvent):
-            size, depth = anchored.get(event.anchor, (1, 0))
-            count, deepest[-1] = count + size, max(deepest[-1], depth)
-        elif isinstance(event, yaml.ScalarEvent):
-            count += 1
-        if count > MAX_YAML_VALUES or len(open_nodes) + deepest[-1] > MAX_NESTING:
-            raise InputError(
-                f"{path} is above the limits of {MAX_YAML_VALUES:,} values and {MAX_NESTING} "
-                "levels of nesting, counting its aliases. Put long lists in files of their own."
-            )
-
-
 def _touch(first: Any, second: Any) -> bool:
     """Tell whether nothing but a comma lies between two nodes."""
     return bool(second.start_mark.index == first.end_mark.index + 1)
@@ -117,7 +95,9 @@ def _join_decimal(whole: Any, fraction: Any) -> bool:
     return True
 
 
-def _plain(node: yaml.Node, path: Path) -> Any:
+def _plain(node: yaml.Node, path: Path, counter: Iterator[int], depth: int = 0) -> Any:
+    if next(counter) > MAX_YAML_VALUES or depth > MAX_NESTING:  # Aliases can make it endless.
+        raise RecursionError
     if isinstance(node, yaml.SequenceNode):
         pairs = list(pairwise(node.value))
         # Only for a point or a spacing whose other commas have a space, as in [1,5, 2,5].
@@ -125,7 +105,7 @@ def _plain(node: yaml.Node, path: Path) -> Any:
         if 3 <= len(pairs) <= 5 and ",," not in touching:
             halves = {id(second) for first, second in pairs if _join_decimal(first, second)}
             node.value = [item for item in node.value if id(item) not in halves]
-        return [_plain(item, path) for item in node.value]
+        return [_plain(item, path, counter, depth + 1) for item in node.value]
     if isinstance(node, yaml.ScalarNode):
         null = node.style is None and node.value.lower() in ("~", "null")
         return None if null else node.value.strip()
@@ -142,7 +122,8 @@ def _plain(node: yaml.Node, path: Path) -> Any:
         where = f"{path}, line {key_node.start_mark.line + 1}"
         if not isinstance(key_node, yaml.ScalarNode):
             raise InputError(f"{where}: a key must be a word. Remove the extra brackets.")
-        key, value = re.sub(r"[ -]", "_", key_node.value.strip().lower()), _plain(value_node, path)
+        key = re.sub(r"[ -]", "_", key_node.value.strip().lower())
+        value = _plain(value_node, path, counter, depth + 1)
         if key == "<<":
             for base in reversed(value if isinstance(value, list) else [value]):
                 if not isinstance(base, dict):

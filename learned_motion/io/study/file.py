@@ -12,7 +12,7 @@ from learned_motion.core.progress import track
 from learned_motion.core.sinogram import Sinogram
 from learned_motion.core.study import Gate, Study
 from learned_motion.io.paths import PathLike, about
-from learned_motion.io.study.durations import counts_differ, stated_durations
+from learned_motion.io.study.durations import counts_differ, header_durations, stated_durations
 from learned_motion.io.study.images import StudyImages
 from learned_motion.io.study.kinds import kind_to_load
 from learned_motion.io.study.schema import GateKeys, StudyKeys, read_study_keys
@@ -70,7 +70,8 @@ def build_study(keys: StudyKeys, path: Path, gates: Collection[int] | None = Non
         fitted = kind.fitted(keys, geometries, loaded)
     loaded = [replace(gate, geometry=it) for gate, it in zip(loaded, fitted, strict=True)]
     if keys.noise == "poisson" and all(used):
-        _check_counts(keys, loaded, totals, path)
+        stated = any(header_durations(files)) or set(durations) != {1.0}
+        _check_counts(keys, loaded, totals, path, stated)
     read = [path, *(s for file in store.files.values() for s in file.sources), *images.sources]
     sources = tuple(dict.fromkeys(source.absolute() for source in read))
     content = tuple(loaded), grid, keys.noise, mu_map, template
@@ -114,11 +115,10 @@ def _check_all_or_none(keys: StudyKeys) -> None:
         "background": [bool(gate.background) for gate in keys.gates],
     }
     for key, given in corrected.items():
-        if any(given) and not all(given):
-            warnings.warn(
-                f"gates[{given.index(False)}] has no '{key}', but other gates have. "
-                "It is reconstructed without that correction.",
-                stacklevel=2,
+        if any(given) and not all(given) and "gates" not in keys.insist:
+            raise InputError(
+                f"gates[{given.index(False)}] has no '{key}', but other gates have. Add it, or add "
+                "'insist: [gates]' to leave that gate without this correction."
             )
 
 
@@ -150,15 +150,20 @@ def _corrections(
     )
 
 
-def _check_counts(keys: StudyKeys, gates: list[Gate], totals: list[float], path: Path) -> None:
+def _check_counts(
+    keys: StudyKeys, gates: list[Gate], totals: list[float], path: Path, stated: bool
+) -> None:
     least, most = min(totals), max(totals)
     if most == 0:
         raise InputError(f"{path}: none of its sinograms holds any counts. Check 'data'.")
     assumed = all(gate.duration is None for gate in keys.gates)
     alike = len({(gate.duration, gate.geometry, id(gate.multiplicative)) for gate in gates}) == 1
     if assumed and alike and counts_differ(totals):
-        warnings.warn(
+        problem = (
             f"The gates of {path} are taken to last equally long, but hold from {least:,.0f} to "
-            f"{most:,.0f} counts. If they do not, give each its 'duration'.",
-            stacklevel=2,
+            f"{most:,.0f} counts. Give each its 'duration'; `learned-motion init duration=counts` "
+            "writes them in proportion to the counts."
         )
+        if not stated and "gates" not in keys.insist:
+            raise InputError(f"{problem} If they did last equally long, add 'insist: [gates]'.")
+        warnings.warn(problem, stacklevel=2)

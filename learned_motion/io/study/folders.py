@@ -89,10 +89,9 @@ def from_folder(
                 f"({', '.join(sorted(kinds))}). Choose with background=."
             )
     if roles.get("additive") and "background" not in found:
-        warnings.warn(
-            f"The study has no background. {roles['additive'][0].name} looks like STIR's additive "
-            "term, which is not in counts: give the randoms and scatter with background=.",
-            stacklevel=2,
+        raise InputError(
+            f"{roles['additive'][0]} looks like STIR's additive term, which is not in counts. Give "
+            "the randoms and scatter with background=. To do without, name the gates with data=."
         )
     if not given.keys() & {"multiplicative", "normalisation"}:
         if roles.get("multiplicative"):
