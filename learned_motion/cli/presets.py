@@ -31,7 +31,8 @@ def describe(group: str, name: str) -> str:
 def own_keys(group: str, name: str) -> Iterator[tuple[str, str, str]]:
     """Yield key, value and comment of the arguments that a preset hands to its network."""
     text = (CONF / group / f"{name}.yaml").read_text(encoding="utf-8")
-    for key, value in yaml.compose(text).value:
+    document = yaml.compose(text)
+    for key, value in document.value if document else ():
         start, stop = value.start_mark.index, value.end_mark.index
         if comment := text[stop:].partition("\n")[0].strip("# "):
             yield key.value, text[start:stop], comment

@@ -18,6 +18,7 @@ _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
 _LIKE_A_NUMBER = re.compile(r'\s*["(]?[-+\u2013]?[.,]?[0-9]')
 _COMMENT_LINE = re.compile(r"\s*(#(?!N/A)|%|//|; +[^\W\d])")
 _COMMENT = re.compile(r"\s(#|%|//|; *[^\W\d]).*")
+_TITLE = re.compile(r"\s[^\W\d]{3}|[0-9][-./][0-9]+[-./][0-9]{2}")  # a word, or a date
 
 Row = tuple[int, list[str]]
 
@@ -75,7 +76,9 @@ def read_table(path: Path, ignored: str | None = None, decimal_commas: bool = Fa
         if line.strip(' \t,;|"') and not _COMMENT_LINE.match(line)
     ]
     sample = [line for _, line in lines[:: len(lines) // 50 + 1]]
-    separator = max(_SEPARATORS[: -1 if decimal_commas else None], key=lambda it: _fit(sample, it))
+    fits = {it: _fit(sample, it) for it in _SEPARATORS[: -1 if decimal_commas else None]}
+    best = max(fits.values())  # A title may tip the scales a little.
+    separator = next(it for it, fit in fits.items() if fit >= best - abs(best) / 10)
     rows = [(number + 1, _cells(line, separator)) for number, line in lines]
     start, stop = _body(rows)
     above = [line for _, line in lines[:start]]
@@ -99,11 +102,11 @@ def _count(cells: list[str]) -> int:
     return sum(parse_number(cell) is not None for cell in cells)
 
 
-def _fit(lines: list[str], separator: str) -> tuple[int, int]:
-    """Count the lines that get several numbers, and then the numbers that are cut wrongly."""
+def _fit(lines: list[str], separator: str) -> int:
+    """Weigh the lines that get several numbers against the numbers that are cut wrongly."""
     rows = [_cells(line, separator) for line in lines]
     begun = [cell for cells in rows for cell in cells if _LIKE_A_NUMBER.match(cell)]
-    return sum(_count(cells) > 1 for cells in rows), _count(begun) - len(begun)
+    return 2 * sum(_count(cells) > 1 for cells in rows) + _count(begun) - len(begun)
 
 
 def _usual_width(rows: list[Row]) -> int:
@@ -134,8 +137,8 @@ def _body(rows: list[Row]) -> tuple[int, int]:
         others = (cell for at, cell in enumerate(cells) if at not in wordy)
         if all(cell.lower() in _MISSING or parse_number(cell) is not None for cell in others):
             return True
-        prose = re.search(r"\s[^\W\d]{3}", cells[0]) or len(cells) != width
-        return bool(_LIKE_A_NUMBER.match(cells[0]) and not prose)
+        usual = len(cells) == width and _count(cells) >= width - 1 and not _TITLE.search(cells[0])
+        return bool(usual and _LIKE_A_NUMBER.match(cells[0]))
 
     inside = [belongs(cells) for _, cells in rows]
     if not numbered or not any(inside):
@@ -144,7 +147,7 @@ def _body(rows: list[Row]) -> tuple[int, int]:
     runs = (at for at in range(first, len(rows)) if all(inside[at : at + 3]))
     # Lines of numbers above the headings, such as a date, are titles.
     above = range(first, min(next(runs, 0), len(rows) // 2))
-    headed = [at + 1 for at in above if not any(map(_LIKE_A_NUMBER.match, rows[at][1]))]
+    headed = [at + 1 for at in above if not _LIKE_A_NUMBER.match(rows[at][1][0])]
     start = max([first, *(at for at in headed if not inside[at - 1])])
     return start, len(rows) - inside[::-1].index(True)
 

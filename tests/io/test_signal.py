@@ -22,6 +22,8 @@ def loaded(tmp_path, text, encoding="utf-8"):
         "Start time,12:00\nRate,2\n0,1.5\n0.5,-2\n1,3\nEnd of data\n",
         "1,3\n0.5,-2\n0,1\n0,2\n",
         "Recorded 3 May 2024\ntime (s) belt\n0 1.5\n0.5 -2\n1 3\n",
+        "2024-05-03 12:00\n0 1.5\n0.5 -2\n1 3\n",
+        "Run,2,of,3\n0,0;1,5\n0,5;-2,0\n1,0;3,0\n",
         "3 May 2024\n0 1.5\n0.5 -2\n1 3\n",
         "2024,5\ntime,belt\n0,1.5\n0.5,-2\n1,3\n",
         "time,belt\n0,00,1,50\n0,50,-2,00\n1,00,3,00\n",
