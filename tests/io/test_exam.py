@@ -55,6 +55,12 @@ def test_the_images_of_a_study_are_of_one_patient(write_series, write_hs, tmp_pa
     assert lm.load_study(tmp_path / "study.yaml").metadata["PatientID"] == "one"
 
 
+def test_frames_of_several_patients_go_under_no_name(write_series, tmp_path):
+    frames = [write_series(name, np.ones(SHAPE), PatientID=name) for name in "ab"]
+    out = lm.register(images=frames, motion="none").save(tmp_path / "out", format="dicom")
+    assert slices(out / "dicom/average")[0].PatientID == ""
+
+
 def left(start, seconds=0):
     """Return the mean share of the dose that is left, over so many seconds from a start."""
     return np.mean(0.5 ** ((start + np.linspace(0, seconds, 1001)) / HALF_LIFE))
@@ -148,7 +154,7 @@ def test_a_registered_pet_keeps_its_suv(write_pet, tmp_path, run):
     assert "2024" not in json.dumps(json.loads((again / "result.json").read_text())["exam"])
 
 
-@pytest.mark.filterwarnings("ignore:The 2 DICOM series")
+@pytest.mark.filterwarnings("ignore:The 2 DICOM series", "ignore:.*different injections")
 @pytest.mark.parametrize("in_one_folder", [False, True])
 @pytest.mark.parametrize(
     ("first", "second"),

@@ -1,5 +1,6 @@
 """One record for the exams of several images, and the factors that make it true of each."""
 
+import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from math import isclose, log2
@@ -27,46 +28,41 @@ def stacked(exams: Sequence[Exam], one_time: bool = False) -> tuple[Exam, list[f
     to the earliest start, and those of different injections to SUV. Frames that were not
     corrected stay so, unless they are to show `one_time`.
     """
-    given = exams
-    exams, shifts = _on_one_clock(exams)
-    first = exams[shifts.index(0)]
-    whole = replace(first, frames=tuple(exam.frames[0] for exam in exams))
-    same = [1.0] * len(exams)
-    if not all(_same_injection(first, exam) for exam in exams):
-        whole = replace(whole, injection=None, dose=None) | _NO_FACTORS
-        suvs = _known([exam.suv_factor for exam in given])
-        return (whole | {"Units": "GML", "SUVType": "BW"}, suvs) if suvs else (whole, same)
+    shifted, shifts = _on_one_clock(exams)
+    first = shifted[shifts.index(0)]
+    whole = replace(first, frames=tuple(exam.frames[0] for exam in shifted))
+    if not all(_same_injection(first, exam) for exam in shifted):
+        return _in_suv(whole, exams)
+    scales = [1.0] * len(exams)
     for key in _NO_FACTORS:
-        if scales := _known([positive(exam.get(key, "")) for exam in exams]):
-            same = [scale / float(first[key]) for scale in scales]
+        if stated := _known([positive(exam.get(key, "")) for exam in exams]):
+            scales = [scale / float(first[key]) for scale in stated]
             break
     else:
         whole |= _NO_FACTORS
     kinds = {exam.get("DecayCorrection") for exam in exams}
+    shown = [exam.shown_time for exam in exams]
     times = [
-        by if it.get("DecayCorrection") == "START" else it.shown_time
-        for it, by in zip(exams, shifts, strict=True)
+        None if time is None else round(time + by, 3)
+        for time, by in zip(shown, shifts, strict=True)
     ]
-    is_suv = first.get("Units") == "GML" or SUV_FACTOR in whole
-    if is_suv or (
-        len(kinds) == 1 and (len(set(times)) == 1 or (kinds == {"NONE"} and not one_time))
-    ):
-        return whole, same
+    agree = len(kinds) == 1 and (len(set(times)) == 1 or (kinds == {"NONE"} and not one_time))
+    if agree or first.get("Units") == "GML" or SUV_FACTOR in whole:
+        return whole, scales
     decays = _known([first.decay(0, time) for time in times])
     if not decays:  # No header can be true of all frames, so none offers an SUV.
-        return replace(whole, dose=None), same
+        return replace(whole, dose=None), scales
     whole = whole.corrected(DECY=True) | {"DecayCorrection": "START"}
-    return whole, [scale * decay for scale, decay in zip(same, decays, strict=True)]
+    return whole, [scale * decay for scale, decay in zip(scales, decays, strict=True)]
 
 
 def of_slices(exams: Sequence[Exam]) -> tuple[Exam, list[float]]:
     """Do as `stacked` for the slices of one frame, which may be of several bed positions."""
     whole, factors = stacked(exams, one_time=True)
     frame = whole.frames[0]
-    if spans := [
-        (it.start, it.start + (it.duration or 0)) for it in whole.frames if it.start is not None
-    ]:
-        start, stop = min(spans)[0], max(stop for _, stop in spans)
+    spans = [(it.start, it.duration or 0) for it in whole.frames if it.start is not None]
+    if spans:
+        start, stop = min(spans)[0], max(map(sum, spans))
         frame = replace(frame, start=start, duration=frame.duration and stop - start)
     return replace(whole, frames=(frame,)), factors
 
@@ -91,10 +87,8 @@ def averaged(exam: Exam) -> Exam:
         # With pauses between the frames, more has decayed than in as many seconds at a stretch.
         weights = frame_weights(exam, len(frames))
         share = sum(a * b for a, b in zip(left, weights, strict=True)) / sum(weights)
-        return replace(
-            exam, frames=(TimeFrame(round(start - exam.half_life * log2(share), 3), duration),)
-        )
-    return mean
+        start = round(start - exam.half_life * log2(share), 3)
+    return replace(exam, frames=(TimeFrame(start, duration),))
 
 
 def registered(moving: ImageFile, fixed: ImageFile) -> Exam:
@@ -114,6 +108,15 @@ def joined(exam: Exam, file: ImageFile, insist: Collection[str]) -> Exam:
     return exam.beside(file.metadata)
 
 
+def _in_suv(whole: Exam, exams: Sequence[Exam]) -> tuple[Exam, list[float]]:
+    whole = replace(whole, injection=None, dose=None) | _NO_FACTORS
+    factors = _known([exam.suv_factor for exam in exams])
+    if not factors:
+        return whole, [1.0] * len(exams)
+    warnings.warn("The frames are of different injections, so they are read as SUV.", stacklevel=2)
+    return whole | {"Units": "GML", "SUVType": "BW"}, factors
+
+
 def _on_one_clock(exams: Sequence[Exam]) -> tuple[list[Exam], list[float]]:
     """Count all times from the earliest start, and return how much later each exam's own was."""
     if zone := offset_zone(exams[0].get(ZONE)):
@@ -123,9 +126,8 @@ def _on_one_clock(exams: Sequence[Exam]) -> tuple[list[Exam], list[float]]:
         return list(exams), [0.0] * len(exams)
     earliest = min(starts)
     shifts = [(start - earliest).total_seconds() for start in starts]
-    return [
-        it.counted_from(-by) if by else it for it, by in zip(exams, shifts, strict=True)
-    ], shifts
+    shifted = [it.counted_from(-by) if by else it for it, by in zip(exams, shifts, strict=True)]
+    return shifted, shifts
 
 
 def _same_injection(one: Exam, other: Exam) -> bool:

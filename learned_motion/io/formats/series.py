@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from learned_motion.core.errors import InputError
+from learned_motion.core.exam import PATIENT_KEYWORDS
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.core.progress import track
@@ -152,6 +153,8 @@ def _stacked(files: list[ImageFile]) -> ImageFile:
         exams += [file.metadata.of_frame(at, len(parts[-1])) for at in range(len(parts[-1]))]
     check_shape((sum(map(len, parts)), *grid.shape), first.sources[0].parent)
     exam, factors = stacked(exams)
+    if any(exam.differs_from(file.metadata) for file in files):  # As for an atlas.
+        exam |= dict.fromkeys(PATIENT_KEYWORDS, "")
     values = torch.cat(parts).mul_(torch.tensor(factors).view(-1, *[1] * grid.ndim))
     sources = tuple(dict.fromkeys(source for file in files for source in file.sources))
     return ImageFile(Image(values, grid), first.format, sources, exam)

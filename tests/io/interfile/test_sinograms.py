@@ -130,10 +130,10 @@ def test_scanners_by_name(write_hs, name, expected):
     assert found == expected
 
 
-def test_an_unstated_view_offset_is_zero_as_in_stir(write_hs):
+def test_an_unstated_view_offset_is_asked_for(write_hs):
     keys = dict.fromkeys(DIMENSIONS) | {"originating system": "ECAT 953"}
-    with pytest.warns(UserWarning, match=":= -15"):
-        assert load_sinogram(write_hs(keys=keys)).geometry.scanner.view_offset == 0
+    with pytest.raises(InputError, match=":= -15"):
+        load_sinogram(write_hs(keys=keys))
     stated = load_sinogram(write_hs(keys=keys | {"View offset (degrees)": -15})).geometry.scanner
     assert (stated.rings, stated.radius, stated.view_offset) == (16, 389.5, math.radians(-15))
 

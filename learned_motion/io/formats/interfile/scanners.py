@@ -1,7 +1,6 @@
 """The scanner of an Interfile header: its stated dimensions, completed from its name."""
 
 import math
-import warnings
 from collections.abc import Mapping
 
 from learned_motion.acquisitions.cylindrical.geometry import Scanner
@@ -81,11 +80,10 @@ def read_scanner(header: Header) -> Scanner:
     if not all(length == 0 or 1e-3 < length < 1e5 for length in values[2:]) or 0 in values[:4]:
         raise header.error("the scanner's dimensions are not plausible. They are given in cm.")
     if model and model[6] and not header.text(_OFFSET_KEY):
-        warnings.warn(
-            f"A header names the {name} without its view offset, which is then 0, as in STIR. "
-            f"For data measured on that scanner, add '{_OFFSET_KEY} := {model[6]:g}' or the "
-            "image will be rotated.",
-            stacklevel=2,
+        raise header.error(
+            f"it names the {name} without its view offset, by which the image is rotated. For "
+            f"data measured on that scanner, add '{_OFFSET_KEY} := {model[6]:g}'. For data "
+            "simulated without it, give 0."
         )
     offset = math.radians(header.number(_OFFSET_KEY, 0))
     rings, detectors, radius, distance, depth, bin_size = values
