@@ -11,12 +11,8 @@ from learned_motion.core.kernels import in_chunks
 from learned_motion.core.motion import Action
 from learned_motion.deform._determinant import determinants
 from learned_motion.deform._inverse import invert
-from learned_motion.deform._squaring import square
 from learned_motion.deform.sampling import Padding, pull
 
-# Up to this many voxels a field is squared on one thread, within its cache.
-_SMALL_FIELD = 50_000
-_FIELDS_PER_THREAD = 4
 _ROWS_PER_THREAD = 2_000
 
 
@@ -28,11 +24,6 @@ def compose(first: Tensor, second: Tensor) -> Tensor:
 def exponential(velocity: Tensor, steps: int = 6) -> Tensor:
     """Return the displacement after unit time in a stationary velocity, by `steps` squarings."""
     field = velocity / 2**steps
-    if _has_kernels(field) and _is_small_field(field):
-        field = field.contiguous()
-        volumes = field.numpy() if field.ndim == 5 else field.numpy()[:, :, None]
-        in_chunks(partial(square, volumes, steps), len(field), _FIELDS_PER_THREAD)
-        return field
     for _ in range(steps):
         field = compose(field, field)
     return field
@@ -102,11 +93,6 @@ def warp(
     """Deform an image, keeping either its intensities or its mass."""
     pulled = pull(image, field, padding)
     return pulled * jacobian_determinant(field) if action == "mass" else pulled
-
-
-def _is_small_field(field: Tensor) -> bool:
-    ndim = field.ndim - 2
-    return ndim in (2, 3) and field.shape[1] == ndim and field.shape[2:].numel() <= _SMALL_FIELD
 
 
 def _has_kernels(field: Tensor) -> bool:

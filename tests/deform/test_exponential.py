@@ -16,7 +16,7 @@ def squared_by_torch(field, steps):
 
 @pytest.mark.parametrize("shape", [(9, 14), (1, 7), (6, 1), (5, 8, 11), (1, 6, 7), (2, 1, 3)])
 @pytest.mark.parametrize("batch", [1, 9])
-def test_the_exponential_of_a_small_field_is_torchs_own_interpolation_squared(shape, batch):
+def test_the_exponential_is_torchs_own_interpolation_squared(shape, batch):
     torch.manual_seed(0)
     velocity = (1.5 * torch.randn(batch, *shape, len(shape)) + 2).movedim(-1, 1)
     before = velocity.clone()
