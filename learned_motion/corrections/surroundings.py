@@ -35,12 +35,17 @@ def continued(image: Tensor, axis: int, planes: int) -> Tensor:
     return torch.cat([low, image, high]).movedim(0, axis)
 
 
+def planes_of(source: Grid, grid: Grid) -> tuple[int, int]:
+    """Return the first and the last plane of `grid` that `source` covers."""
+    box = source.with_shape((1, 1, 1))
+    covered = resample(torch.ones(box.shape), box, grid, antialias=False)
+    areas = covered.movedim(axial_axis(grid), 0).flatten(1).sum(1)
+    first, last = (areas >= 0.9 * areas.max()).nonzero()[[0, -1], 0].tolist()
+    return first, last
+
+
 def map_on(mu_map: Image, grid: Grid) -> Tensor:
     """Resample a mu-map, and go on with its last planes where the grid is longer."""
     axis = axial_axis(grid)
-    values = resample(mu_map.values.float(), mu_map.grid, grid).movedim(axis, 0)
-    box = mu_map.grid.with_shape((1, 1, 1))
-    covered = resample(torch.ones(box.shape), box, grid, antialias=False).movedim(axis, 0)
-    areas = covered.flatten(1).sum(1)
-    first, last = (areas >= 0.9 * areas.max()).nonzero()[[0, -1], 0].tolist()
-    return values[torch.arange(len(values)).clamp(first, last)].movedim(0, axis).contiguous()
+    planes = torch.arange(grid.shape[axis]).clamp(*planes_of(mu_map.grid, grid))
+    return resample(mu_map.values.float(), mu_map.grid, grid).index_select(axis, planes)

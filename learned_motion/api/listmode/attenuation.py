@@ -76,6 +76,17 @@ def moved_map(long_map: Image, grid: Grid, back: Tensor | None, beyond: bool = F
     return pull(moved_map(long_map, grid, None, True)[None, None], field[None])[0, 0]
 
 
+def on_ct(image: Tensor, grid: Grid, back: Tensor | None) -> Tensor:
+    """Return the image as the patient lay in the CT, which the field `back` in mm pulls onto it.
+
+    Tissue that the scanner did not see in the image's state is zero.
+    """
+    if back is None or not back.any():
+        return image
+    field = inverse((resize(back, grid.shape) / voxel_sizes(grid, back))[None], tolerance=0.01)
+    return resample(image.cpu(), grid, grid, field=field[0])
+
+
 def best_amplitude(likelihood: Callable[[float], float], start: float) -> tuple[float, float]:
     """Return the amplitude of greatest likelihood, and its gain on that at `start`."""
     tried: dict[float, float] = {}

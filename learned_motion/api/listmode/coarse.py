@@ -8,12 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from learned_motion.acquisitions.events.study import ListModeStudy
 from learned_motion.api.listmode.attenuation import Position, best_amplitude, moved_map
 from learned_motion.api.listmode.gated import Blocks, GatedScan
 from learned_motion.api.listmode.grids import coarsened
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.core.progress import track
+from learned_motion.corrections.completion import Emission, completed
 from learned_motion.corrections.mu_check.check import mismatch_with_image
 from learned_motion.corrections.scatter.estimate import Scatter, estimate_scatter
 from learned_motion.corrections.surroundings import lengthened
@@ -25,10 +27,33 @@ from learned_motion.solvers.em.settings import MlemSettings
 _COARSE_MM, _COARSE_VOXELS = 8.0, 120_000
 _SCATTER_EVENTS, _SCATTER_UPDATES = 1_000_000, 12
 _PLACING_EVENTS, _PLACING_UPDATES = 1_500_000, 24
+# On a clinical scanner, these voxels are 11 mm wide.
+_COMPLETING_EVENTS, _COMPLETING_VOXELS_IN_RADIUS = 500_000, 35
 _CHECKING_EVENTS = 500_000
 _MOST_SUBSETS, _FEWEST_EVENTS = 8, 20_000
 # So much of a scan passes near the end of exhalation.
 _QUIET_SHARE = 0.35
+
+
+def with_whole_body(
+    study: ListModeStudy, gated: GatedScan, settings: MlemSettings
+) -> ListModeStudy:
+    """Return the study with the body that its mu-map lacks, or the study itself if none does."""
+    given, scanner = study.mu_map, study.scan.scanner
+    if given is None:
+        return study
+    grid = coarsened(study.grid, scanner.radius / _COMPLETING_VOXELS_IN_RADIUS)
+    sample = gated.sample(gated.everything, _COMPLETING_EVENTS)
+
+    def complete(scatter: Scatter | None) -> Image | None:
+        emission = Emission(scanner, sample.events, gated.background(sample, scatter)[0], grid)
+        return completed(given, emission, lengthened(study.grid))
+
+    # Scatter is fitted to the events that miss the body, so it needs a whole body first.
+    if (rough := complete(None)) is None:
+        return study
+    whole = complete(CoarseWork(gated, study.grid, rough, settings).scatter(None, None, 2))
+    return study if whole is None else replace(study, mu_map=whole)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,23 +78,17 @@ class CoarseWork:
 
         `back` pulls the mu-map to the mean position. Scatter is too smooth to need more.
         """
-        gated, scatter = self.gated, start
+        gated, scan, scatter = self.gated, self.gated.scan, start
         mu_map = moved_map(self.long_map, self.grid, back)
         long_map = moved_map(self.long_map, self.grid, back, beyond=True)
         sample = gated.sample(gated.everything, 2 * _SCATTER_EVENTS)
         for _ in track(range(rounds), "Simulating the scatter"):
             model = JointModel(self._data(gated.everything, scatter, mu_map, _SCATTER_EVENTS))
             activity = osem(model, _SCATTER_UPDATES).cpu()
-            given = (
-                gated.lattice,
-                sample.events,
-                sample.exposure,
-                sample.randoms,
-                activity,
-                long_map,
-            )
+            counts = sample.events, sample.exposure, sample.randoms
+            body = activity, long_map, lengthened(self.grid)
             scatter = estimate_scatter(
-                gated.scan.scanner, *given, lengthened(self.grid), not gated.scan.delayeds
+                scan.scanner, gated.lattice, *counts, *body, not scan.delayeds
             )
         assert scatter is not None
         return scatter

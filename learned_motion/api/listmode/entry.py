@@ -41,7 +41,7 @@ def reconstruct_events(
     result, plan = replace(result, notes=(*result.notes, *notes)), outline(study)
     gates = tuple(replace(plan.gates[0], duration=each) for each in seconds)
     exam = corrected_exam(study, randoms="randoms_share" in result.details)
-    return result, replace(plan, gates=gates, unit=result.unit, metadata=exam)
+    return result, replace(plan, gates=gates, grid=result.grid, unit=result.unit, metadata=exam)
 
 
 def _given_signal(study: ListModeStudy) -> Signal | None:

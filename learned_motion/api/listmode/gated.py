@@ -21,7 +21,7 @@ from learned_motion.corrections.randoms import Randoms
 from learned_motion.corrections.scatter.estimate import Scatter
 from learned_motion.corrections.scatter.lattice import Lattice
 
-Blocks = NDArray[np.bool_]
+Blocks, Floats = NDArray[np.bool_], NDArray[np.float32]
 # They fix the level of the randoms to about 1%.
 _RANDOMS_EVENTS = 2_000_000
 
@@ -102,13 +102,16 @@ class GatedScan:
         samples = (self.sample(*pair) for pair in zip(gates, limits.tolist(), strict=True))
         return Study(tuple(self._gate(it, scatter) for it in samples), grid, mu_map=mu_map)
 
-    def _gate(self, sample: Sample, scatter: Scatter | None) -> Gate:
-        events, scanner = sample.events, self.scan.scanner
+    def background(self, sample: Sample, scatter: Scatter | None) -> tuple[Floats, float]:
+        """Return the randoms and scatter expected in each event's bin, and in all bins."""
         randoms = sample.randoms.scaled(scatter.randoms_scale if scatter else 1.0)
-        background = np.empty(len(events), np.float32)
-        for part, some in events.chunks():
-            background[part] = randoms.at(some)
+        values = np.empty(len(sample.events), np.float32)
+        for part, some in sample.events.chunks():
+            values[part] = randoms.at(some)
             if scatter is not None:
-                background[part] += sample.exposure * scatter.at(scanner, self.lattice, some)
-        total = randoms.total + (sample.exposure * scatter.total if scatter else 0.0)
-        return Gate(EventMeasurements(events, background, total), self.geometry, sample.exposure)
+                values[part] += sample.exposure * scatter.at(self.scan.scanner, self.lattice, some)
+        return values, randoms.total + (sample.exposure * scatter.total if scatter else 0.0)
+
+    def _gate(self, sample: Sample, scatter: Scatter | None) -> Gate:
+        data = EventMeasurements(sample.events, *self.background(sample, scatter))
+        return Gate(data, self.geometry, sample.exposure)

@@ -3,14 +3,17 @@
 import math
 
 import numpy as np
-import torch
 
 from learned_motion.acquisitions.events.study import ListModeStudy
+from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
 from learned_motion.corrections.surroundings import axial_axis, map_on
 
 _TISSUE_PER_CM = 0.02
 _MARGIN_MM = 16.0
+# The activity is off by about as much as the attenuation that is left out.
+_MOST_OUTSIDE = 0.05
+_INSIST = "To go on regardless, add 'insist: [coverage]' to the study."
 
 
 def image_grid(study: ListModeStudy) -> Grid:
@@ -24,8 +27,6 @@ def image_grid(study: ListModeStudy) -> Grid:
         return grid
     first, shape = np.zeros(3), list(grid.shape)
     for axis in set(range(3)) - {axial_axis(grid)}:
-        if _is_cut_off(study, np.array(grid.direction)[:, axis]):
-            continue
         ends = body.movedim(axis, 0).flatten(1).any(1).nonzero()[[0, -1], 0].numpy() + np.arange(2)
         low, high = (ends * rough.spacing[axis] + (-_MARGIN_MM, _MARGIN_MM)) / grid.spacing[axis]
         first[axis] = max(math.floor(low), 0)
@@ -40,44 +41,35 @@ def coarsened(grid: Grid, least_mm: float, most_voxels: float = math.inf) -> Gri
     return grid.with_shape(tuple(min(size, max(round(mm / step), 2)) for size, mm in sizes))
 
 
-def coverage_notes(study: ListModeStudy, grid: Grid) -> list[str]:
-    """Say where the mu-map or the image is smaller than the other needs it to be."""
-    if study.mu_map is None:
-        return []
-    notes = []
+def check_coverage(study: ListModeStudy) -> None:
+    """Refuse a mu-map that the events cannot complete, or that the image cuts off."""
+    if study.mu_map is None or "coverage" in study.insist:
+        return
+    grid = study.grid
     (low, high), (start, stop) = _bounds(study.mu_map.grid), _bounds(grid)
-    lacking = max(low[0] - start[0], 0) + max(stop[0] - high[0], 0)
-    if lacking > 2 * max(grid.spacing):
-        notes.append(
-            f"The mu-map lacks {lacking:.0f} mm of the image's length. Its last planes were "
-            "repeated there."
+    lacking = max(low[0] - start[0], stop[0] - high[0])
+    if study.scan.scanner.tof is None and lacking > _MARGIN_MM + grid.spacing[axial_axis(grid)]:
+        raise InputError(
+            f"The mu-map lacks {lacking:.0f} mm of the image's length, and without time of flight "
+            f"the events cannot show what lies there. Give a longer 'mu_map'. {_INSIST}"
         )
     rough = coarsened(grid, 8.0)
-    whole = Grid(
-        (1, *np.ceil((high - low)[1:] / 8).astype(int)),
-        (stop[0] - start[0], 8.0, 8.0),
-        ((start[0] + stop[0]) / 2, *(low[1:] + 4)),
+    body = map_on(study.mu_map, rough)
+    wider = Grid(
+        (len(body.movedim(axial_axis(grid), 0)), *np.ceil((high - low)[1:] / 8).astype(int)),
+        (rough.spacing[axial_axis(grid)], 8.0, 8.0),
+        (start[0] + rough.spacing[axial_axis(grid)] / 2, *(low[1:] + 4)),
     )
-    everything = float(map_on(study.mu_map, whole).sum()) * math.prod(whole.spacing)
-    inside = float(map_on(study.mu_map, rough).sum())
-    if study.grid_given and inside * math.prod(rough.spacing) < 0.8 * everything:
-        notes.append(
-            "The image is narrower than the mu-map's body, and what lies outside it is not "
-            "modelled. Widen the study's 'image', or leave it out."
+    everything = float(map_on(study.mu_map, wider).sum()) * math.prod(wider.spacing)
+    outside = 1 - float(body.sum()) * math.prod(rough.spacing) / max(everything, 1e-30)
+    if study.grid_given and everything and outside > _MOST_OUTSIDE:
+        raise InputError(
+            f"The image is narrower than the mu-map: {outside:.0%} of the attenuation lies outside "
+            f"it, and would go uncorrected. Widen the study's 'image', or leave it out. {_INSIST}"
         )
-    return notes
 
 
 def _bounds(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     middle = (grid.affine @ (*((np.array(grid.shape) - 1) / 2), 1))[:3]
     half = np.abs(grid.direction) @ grid.extent / 2
     return middle - half, middle + half
-
-
-def _is_cut_off(study: ListModeStudy, direction: np.ndarray) -> bool:
-    """Tell whether the body reaches the mu-map's edge, as arms do that a CT cannot see whole."""
-    assert study.mu_map is not None
-    axis = int(np.abs(direction @ np.array(study.mu_map.grid.direction)).argmax())
-    values = study.mu_map.values
-    edges = values.index_select(axis, torch.tensor([0, values.shape[axis] - 1]))
-    return bool((edges > _TISSUE_PER_CM).any())

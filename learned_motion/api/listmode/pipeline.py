@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from learned_motion.acquisitions.events.study import ListModeStudy
-from learned_motion.api.listmode.attenuation import Position, moved_map, tissue_path
+from learned_motion.api.listmode.attenuation import Position, moved_map, on_ct, tissue_path
 from learned_motion.api.listmode.coarse import CoarseWork
 from learned_motion.api.listmode.gated import GatedScan
 from learned_motion.api.listmode.grids import coarsened
@@ -80,6 +80,11 @@ class Pipeline:
             return None
         back = self._back_to(self._amplitudes[self.settings.reference]) if aligned else None
         return moved_map(self._long_map, grid, back)
+
+    def on_ct(self, image: Tensor) -> Tensor | None:
+        """Return the image at the mu-map's depth of breath."""
+        back = self._back_to(self._amplitudes[self.settings.reference])
+        return None if self._long_map is None else on_ct(image, self.grid, back)
 
     @cached_property
     def state(self) -> SavedState:

@@ -4,8 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 from learned_motion.acquisitions.events.study import ListModeStudy
+from learned_motion.api.listmode.coarse import with_whole_body
 from learned_motion.api.listmode.gated import GatedScan
-from learned_motion.api.listmode.grids import coverage_notes, image_grid
+from learned_motion.api.listmode.grids import check_coverage, image_grid
 from learned_motion.api.listmode.pipeline import Pipeline
 from learned_motion.api.listmode.sorting import sort_blocks
 from learned_motion.core.errors import InputError
@@ -35,6 +36,7 @@ def solve_list_mode(
         raise InputError("The list-mode file holds no prompt events, or no time.")
     scan, stage = study.scan.while_counting(), Stages()
     study = replace(study, scan=scan)
+    check_coverage(study)
     with stage("signal"):
         gated = GatedScan(scan, sort_blocks(study, signal))
     if settings.reference >= len(gated.gates):
@@ -42,6 +44,8 @@ def solve_list_mode(
             f"Cannot use reference={settings.reference}: the scan's gates are numbered 0 to "
             f"{len(gated.gates) - 1}. {' '.join(gated.sorting.notes)}".strip()
         )
+    with stage("completing_the_mu_map"):
+        given_study, study = study, with_whole_body(study, gated, settings)
     grid = image_grid(study)
     pipeline = Pipeline(study, gated, grid, settings, context, stage)
     pipeline.run()
@@ -65,7 +69,9 @@ def solve_list_mode(
     breathing, position = gated.sorting.breathing, pipeline.position
     if breathing is not None and position is not None:
         breathing = replace(breathing, ct_amplitude=position.amplitude)
-    notes = [*gated.sorting.notes, *_notes(pipeline), *unit_notes, *coverage_notes(study, grid)]
+    notes = [*gated.sorting.notes, *_notes(pipeline), *unit_notes]
+    if study is not given_study:
+        notes.append("The mu-map lacks a part of the body, which was completed from the events.")
     # The solver knows neither of the steps that were resumed before it, nor of the alignment.
     resumed = context.resume and not pipeline.state.notes()
     outdated = ("There was no saved state",) * resumed + ("The study's mu-map was taken",)
@@ -76,6 +82,7 @@ def solve_list_mode(
         unit=unit,
         breathing=breathing,
         mu_map=mu_map,
+        on_ct=pipeline.on_ct(result.image),
         given_mu_map=given,
         details=result.details | _details(pipeline) | stages,
         notes=tuple(notes),
