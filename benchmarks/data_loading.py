@@ -48,7 +48,7 @@ def main() -> None:
         for name, data in _SETTINGS.items():
             seconds, share = measure({"ndim": ndim, **data}, steps)
             rows.append((f"{ndim}D", name, f"{1000 * seconds:.0f}", f"{share:.1%}"))
-    print_table(("pairs", "settings", "ms per step", "waiting for data"), rows)
+    print_table(("images", "settings", "ms per step", "waiting for data"), rows)
 
 
 if __name__ == "__main__":

@@ -1,3 +1,3 @@
-# Random ellipsoids under random motion, made on the fly.
+# Random bodies under random motion, made on the fly.
 
 source: generator

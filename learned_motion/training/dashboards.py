@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import yaml
@@ -43,6 +43,12 @@ class Dashboard:
 
     def close(self, failed: bool) -> None:
         """Flush everything and end the run."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        self.close(failure is not None)
 
 
 class CsvDashboard(Dashboard):

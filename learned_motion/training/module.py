@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,8 @@ from data_synth.series import Series
 from learned_motion.networks.series import SeriesNetwork
 from learned_motion.training._precision import thin_convolutions_in_full
 from learned_motion.training.losses import loss_terms
-from learned_motion.training.samples import STEP, Batch, Source
+from learned_motion.training.samples import STEP, Batch
 from learned_motion.training.settings import OptimizerSettings, TrainSettings
-from learned_motion.training.stream import PairStream
 
 
 def learning_rate(settings: OptimizerSettings, progress: float) -> float:
@@ -94,14 +94,13 @@ class RegistrationModule(LightningModule):
         self.seconds, self.waited = checkpoint["clock"]
 
 
-class PairData(LightningDataModule):
-    """Gives each rank its own stream, from the step at which the run stands."""
+class RankData(LightningDataModule):
+    """Gives each rank its own `batches(rank, first step)`, from where the run stands."""
 
-    def __init__(self, source: Source, settings: TrainSettings) -> None:
+    def __init__(self, batches: Callable[[int, int], Iterable[Any]]) -> None:
         super().__init__()
-        self.source, self.settings = source, settings
+        self._batches = batches
 
-    def train_dataloader(self) -> PairStream:
+    def train_dataloader(self) -> Iterable[Any]:
         assert self.trainer is not None
-        position = self.trainer.global_rank, self.trainer.global_step
-        return PairStream(self.source, self.settings.data, self.settings.seed, *position)
+        return self._batches(self.trainer.global_rank, self.trainer.global_step)

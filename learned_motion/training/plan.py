@@ -58,7 +58,7 @@ class Plan:
 
     @property
     def resumes(self) -> bool:
-        return self.settings.resume and (self.out / CHECKPOINT).exists()
+        return _resumes(self.out, self.settings)
 
     @property
     def model(self) -> dict[str, Any]:
@@ -101,7 +101,7 @@ def check_folder(out: Path, settings: TrainSettings) -> None:
     check_output(out, overwrite=True, names=())
     if (out / "result.json").exists():
         raise InputError(f"out={out} holds a reconstruction. Choose another folder.")
-    if settings.resume and (out / CHECKPOINT).exists():
+    if _resumes(out, settings):
         return
     present = [name for name in _RUN_FILES if os.path.lexists(out / name)]
     start = settings.weights.resolve() if settings.weights else None
@@ -133,9 +133,12 @@ def make_plan(
     else:
         sources, split = _folder_sources(data, data.folder, ndim, scratch)
     shape = sources[0].shape
+    resumed = None
+    if _resumes(out, settings):
+        resumed = read_checkpoint(out / CHECKPOINT)[1]["model"]["name"]
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(settings.seed)
-        network = _network(model, len(shape), weights, _resumed_model(out, settings))
+        network = _network(model, len(shape), weights, resumed)
     if not any(parameter.requires_grad for parameter in network.parameters()):
         raise InputError(f"{type(network).__name__} has no parameters to train.")
     check_network(network.cpu(), shape)
@@ -167,9 +170,8 @@ def _folder_sources(
     return sources, {"training": list(parts[0]), "validation": list(parts[1])}
 
 
-def _resumed_model(out: Path, settings: TrainSettings) -> str | None:
-    resumes = settings.resume and (out / CHECKPOINT).exists()
-    return read_checkpoint(out / CHECKPOINT)[1]["model"]["name"] if resumes else None
+def _resumes(out: Path, settings: TrainSettings) -> bool:
+    return settings.resume and (out / CHECKPOINT).exists()
 
 
 def _network(model: Model, ndim: int, weights: Path | None, resumed: str | None) -> nn.Module:

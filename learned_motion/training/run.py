@@ -21,13 +21,19 @@ from learned_motion.networks.weights import describe_weights
 from learned_motion.training.checkpoints import Checkpoints
 from learned_motion.training.cluster import accelerator_for, as_launched, environment
 from learned_motion.training.launchers import Launch, current_launch
-from learned_motion.training.module import PairData, RegistrationModule
+from learned_motion.training.module import RankData, RegistrationModule
 from learned_motion.training.plan import BEST, CHECKPOINT, Model, Plan, check_folder, make_plan
 from learned_motion.training.processes import in_processes
 from learned_motion.training.run_logging import Loggers, check_loggers
 from learned_motion.training.settings import TrainSettings
+from learned_motion.training.stream import SampleStream
 from learned_motion.training.supervisor import Supervisor
-from learned_motion.training.unrolled import ScanData, UnrolledModule, is_unrolled, refuse_idle_keys
+from learned_motion.training.unrolled import (
+    UnrolledModule,
+    is_unrolled,
+    refuse_idle_keys,
+    scan_stream,
+)
 
 
 @dataclass(frozen=True)
@@ -120,6 +126,10 @@ def _fit(
     settings, limits = plan.settings, plan.settings.trainer
     devices, nodes = limits.devices, limits.num_nodes
     ddp = DDPStrategy(find_unused_parameters=plan.model["name"] == CUSTOM)
+    module: type[RegistrationModule] = RegistrationModule
+    batches: Callable[..., Any] = partial(SampleStream, plan.training, settings.data, settings.seed)
+    if is_unrolled(plan):
+        module, batches = UnrolledModule, partial(scan_stream, plan)
     with _quiet_lightning(), ExitStack() as cleanup:
         supervisor = Supervisor(plan, cleanup)
         Trainer(
@@ -140,8 +150,8 @@ def _fit(
             enable_model_summary=False,
             use_distributed_sampler=False,
         ).fit(
-            (UnrolledModule if is_unrolled(plan) else RegistrationModule)(plan.network, settings),
-            datamodule=ScanData(plan) if is_unrolled(plan) else PairData(plan.training, settings),
+            module(plan.network, settings),
+            datamodule=RankData(batches),
             ckpt_path=plan.out / CHECKPOINT if resumes else None,
         )
     return supervisor.stopped_by

@@ -2,48 +2,33 @@
 
 import json
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from learned_motion.core.errors import InputError, suggest
 from learned_motion.training.dashboards import (
     CsvDashboard,
     Dashboard,
     RunInfo,
     TensorBoardDashboard,
 )
-from learned_motion.training.logger_settings import WandbSettings
+from learned_motion.training.logger_settings import LoggerSettings
 from learned_motion.training.panels import grey_picture
 from learned_motion.training.wandb_dashboard import WandbDashboard
 
 # One name, several, or a mapping from each name to that logger's options.
 Loggers = str | Sequence[str] | Mapping[str, Any] | None
 
-_WITHOUT_OPTIONS = {"csv": CsvDashboard, "tensorboard": TensorBoardDashboard}
 
-
-def check_loggers(loggers: Loggers) -> list[Callable[[RunInfo], Dashboard]]:
-    """Return what opens each logger, or raise an `InputError`."""
-    names = [loggers] if isinstance(loggers, str) else dict.fromkeys(loggers or ())
-    openers: list[Callable[[RunInfo], Dashboard]] = []
-    for name in names:
-        options = (loggers[name] if isinstance(loggers, Mapping) else None) or {}
-        if name == "wandb" and isinstance(options, Mapping):
-            settings = WandbSettings.parse(options, "logger.wandb.")
-            openers.append(partial(WandbDashboard, settings=settings))
-        elif name not in (known := [*_WITHOUT_OPTIONS, "wandb"]):
-            raise InputError(f"Unknown logger={name}. {suggest(str(name), known)}")
-        elif options:
-            raise InputError(f"Cannot use logger.{name}={options!r}: write logger={name}.")
-        else:
-            openers.append(_WITHOUT_OPTIONS[name])
-    return openers
+def check_loggers(loggers: Loggers) -> LoggerSettings:
+    """Return the loggers' settings, or raise an `InputError`."""
+    names = [loggers] if isinstance(loggers, str) else loggers or ()
+    options = loggers if isinstance(loggers, Mapping) else {}
+    return LoggerSettings.parse({name: options.get(name) or {} for name in names}, "logger.")
 
 
 def new_run_id() -> str:
@@ -58,8 +43,16 @@ def plain(config: Mapping[str, Any]) -> dict[str, Any]:
 @contextmanager
 def open_dashboards(loggers: Loggers, run: RunInfo) -> Iterator[list[Dashboard]]:
     """Start the run in each logger, and end it there however the block ends."""
+    chosen = check_loggers(loggers)
     with ExitStack() as stack:
-        yield [stack.enter_context(_closing(start(run))) for start in check_loggers(loggers)]
+        dashboards: list[Dashboard] = []
+        if chosen.csv:
+            dashboards.append(stack.enter_context(CsvDashboard(run)))
+        if chosen.tensorboard:
+            dashboards.append(stack.enter_context(TensorBoardDashboard(run)))
+        if chosen.wandb:
+            dashboards.append(stack.enter_context(WandbDashboard(run, chosen.wandb)))
+        yield dashboards
 
 
 def log_run(
@@ -89,16 +82,6 @@ def log_run(
                 dashboard.log_numbers(row | final if step == last else row, step)
             for name, image in (images or {}).items():
                 dashboard.log_picture(name, grey_picture(torch.as_tensor(image)), last)
-
-
-@contextmanager
-def _closing(dashboard: Dashboard) -> Iterator[Dashboard]:
-    failed = True
-    try:
-        yield dashboard
-        failed = False
-    finally:
-        dashboard.close(failed)
 
 
 def _numbers(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, float]]:

@@ -19,7 +19,7 @@ _DEFAULT_BATCHES = {2: 8, 3: 2}
 
 
 class DataSettings(Settings):
-    """Where pairs come from. `shape` and `batch_size` default to what suits `ndim`."""
+    """Where samples come from. `shape` and `batch_size` default to what suits `ndim`."""
 
     source: Literal["generator", "folder"] = Field(
         "generator", description="generator or folder; set by data="
@@ -28,18 +28,18 @@ class DataSettings(Settings):
         None, description="2 or 3; by default that of data.shape, the weights or the images, else 2"
     )
     shape: tuple[Annotated[int, Field(ge=8, le=1024)], ...] | None = Field(
-        None, description="of a pair or patch; by default [112,112] or [32,48,48]"
+        None, description="of a sample; by default [112,112] or [32,48,48]"
     )
     batch_size: PositiveInt | None = Field(
-        None, description="pairs per step and process; by default 8 in 2D and 2 in 3D"
+        None, description="samples per step and process; by default 8 in 2D and 2 in 3D"
     )
     clean: bool = Field(False, description="leave out the generator's noise and streaks")
     reuse: int = Field(
-        4, ge=1, le=64, description="times that each pair is used, flipped anew, at distant steps"
+        4, ge=1, le=64, description="times that each sample is used, flipped anew, at distant steps"
     )
-    cache_mb: PositiveInt = Field(256, description="memory for pairs that await their next use")
+    cache_mb: PositiveInt = Field(256, description="memory for samples that await their next use")
     workers: NonNegativeInt = Field(
-        1, description="processes that make pairs; the run does not depend on their number"
+        1, description="processes that make samples; the run does not depend on their number"
     )
     folder: Path | None = Field(
         None,
@@ -154,7 +154,7 @@ class ValidationSettings(Settings):
     every: PositiveInt = Field(
         250, description="steps between validations; one also comes at the end"
     )
-    batches: PositiveInt = Field(4, description="batches of held-out pairs")
+    batches: PositiveInt = Field(4, description="batches of held-out samples")
     reconstructions: NonNegativeInt = Field(
         2, description="small simulated studies for the share of the gain"
     )

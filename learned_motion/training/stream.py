@@ -16,11 +16,11 @@ from learned_motion.training.signals import shield_worker
 
 
 @dataclass(frozen=True)
-class PairStream:
-    """Batches from `first_step` on, in which each pair comes `reuse` times at distant steps.
+class SampleStream:
+    """Batches from `first_step` on, in which each sample comes `reuse` times at distant steps.
 
-    Making a pair costs about as much as training on it. So only one slot in `reuse` takes a new
-    pair, and the others look back into a cache. Workers only make the new pairs, in the order in
+    Making a sample costs about as much as training on it. So only one slot in `reuse` takes a new
+    one, and the others look back into a cache. Workers only make the new ones, in the order in
     which they are due, so the number of workers does not change the stream.
     """
 
@@ -31,26 +31,26 @@ class PairStream:
     first_step: int = 0
 
     def __iter__(self) -> Iterator[Batch | Series]:
-        new_pairs = iter(self._loader())
+        new_samples = iter(self._loader())
         cache: dict[int, Tensor] = {}
-        samples, rngs = [], []
-        for slot, pair, expired in self._slots():
+        batch, rngs = [], []
+        for slot, sample, expired in self._slots():
             cache.pop(expired, None)
-            if pair not in cache:
+            if sample not in cache:
                 # A tensor from a worker holds a file descriptor for as long as it lives.
-                cache[pair] = next(new_pairs).clone()
-            samples.append(cache[pair])
+                cache[sample] = next(new_samples).clone()
+            batch.append(cache[sample])
             rngs.append(np.random.default_rng((SYMMETRY, self.seed, self.rank, slot)))
-            if len(samples) == self._batch_size:
-                yield self.source.batch(samples, rngs)
-                samples, rngs = [], []
+            if len(batch) == self._batch_size:
+                yield self.source.batch(batch, rngs)
+                batch, rngs = [], []
 
     @property
     def _batch_size(self) -> int:
         return self.settings.batch(len(self.source.shape))
 
     def _slots(self) -> Iterator[tuple[int, int, int]]:
-        """Yield each slot, its pair, and the newest pair that will never be needed again."""
+        """Yield each slot, its sample, and the newest sample that will never be needed again."""
         reuse = self.settings.reuse
         capacity = self.settings.cache_mb * 2**20 // self.source.sample_bytes
         gap = max(capacity - 1, 0) // max(reuse - 1, 1)
@@ -60,13 +60,13 @@ class PairStream:
             yield slot, newest - use * min(gap, newest // reuse), newest - (reuse - 1) * gap - 1
 
     def _due(self) -> Iterator[tuple[int, ...]]:
-        """Yield the seed of each pair that the cache will not have."""
+        """Yield the seed of each sample that the cache will not have."""
         cached: set[int] = set()
-        for _, pair, expired in self._slots():
+        for _, sample, expired in self._slots():
             cached.discard(expired)
-            if pair not in cached:
-                cached.add(pair)
-                yield TRAINING, self.seed, self.rank, pair
+            if sample not in cached:
+                cached.add(sample)
+                yield TRAINING, self.seed, self.rank, sample
 
     def _loader(self) -> DataLoader[Tensor]:
         workers = self.settings.workers

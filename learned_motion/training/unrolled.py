@@ -5,7 +5,6 @@ from typing import Any, cast
 
 import numpy as np
 import torch
-from pytorch_lightning import LightningDataModule
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
@@ -66,23 +65,15 @@ class UnrolledModule(RegistrationModule):
         return {"loss": -_psnr(_reconstruct(self.network, batch), batch.truth).mean() / 10}
 
 
-class ScanData(LightningDataModule):
-    """Gives each rank and step a scan of its own, from the step at which the run stands."""
-
-    def __init__(self, plan: Plan) -> None:
-        super().__init__()
-        self._scans, self._settings = _scans(plan), plan.settings
-
-    def train_dataloader(self) -> DataLoader[GatedBatch]:
-        assert self.trainer is not None
-        seed, rank = self._settings.seed, self.trainer.global_rank
-        return DataLoader(
-            cast(Any, self._scans),
-            batch_size=None,
-            sampler=((TRAINING, seed, rank, step) for step in count(self.trainer.global_step)),
-            num_workers=self._settings.data.workers,
-            worker_init_fn=shield_worker,
-        )
+def scan_stream(plan: Plan, rank: int, first_step: int) -> DataLoader[GatedBatch]:
+    """Return a scan of its own for each step of a rank."""
+    return DataLoader(
+        cast(Any, _scans(plan)),
+        batch_size=None,
+        sampler=((TRAINING, plan.settings.seed, rank, step) for step in count(first_step)),
+        num_workers=plan.settings.data.workers,
+        worker_init_fn=shield_worker,
+    )
 
 
 class ScanValidator:

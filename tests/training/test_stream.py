@@ -9,7 +9,7 @@ import torch
 from data_synth.fields import deform, integrate, random_field, random_velocity
 from learned_motion.training.samples import GeneratedPairs, Source, random_symmetry
 from learned_motion.training.settings import DataSettings
-from learned_motion.training.stream import PairStream
+from learned_motion.training.stream import SampleStream
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Numbered(Source):
 
 def _images(steps, workers=0, **position):
     settings = DataSettings(batch_size=3, workers=workers)
-    stream = PairStream(GeneratedPairs((16, 16)), settings, **{"seed": 0, **position})
+    stream = SampleStream(GeneratedPairs((16, 16)), settings, **{"seed": 0, **position})
     return torch.stack([batch.moving for batch in islice(stream, steps)])
 
 
@@ -43,7 +43,7 @@ def test_the_stream_depends_on_seed_rank_and_step_alone():
 def test_each_pair_is_made_once_and_reused_at_distant_steps_within_the_cache(reuse):
     source, uses = Numbered(), defaultdict(list)
     settings = DataSettings(batch_size=2, workers=0, reuse=reuse, cache_mb=1)
-    for step, batch in enumerate(islice(PairStream(source, settings, seed=0), 600)):
+    for step, batch in enumerate(islice(SampleStream(source, settings, seed=0), 600)):
         for number in batch.support[:, 0, 0, 0].int().tolist():
             uses[number].append(step)
     assert set(source.made.values()) == {1}
