@@ -11,10 +11,11 @@ from statistics import fmean
 import learned_motion as lm
 from benchmarks._tables import best_time, print_table
 from benchmarks.motion.__main__ import FIRST_SEED
+from benchmarks.motion.draws import pair_field
 from learned_motion.experiments.comparison import Baselines, best_psnr
 from learned_motion.experiments.metrics import field_error
 from learned_motion.experiments.simulation import Simulation, simulate
-from learned_motion.motion.estimators.registering import make_estimator
+from learned_motion.motion.estimators.chain import make_estimator
 from learned_motion.motion.settings import MotionSettings
 from learned_motion.networks.weights import describe_weights, find_weights
 
@@ -37,8 +38,7 @@ def seconds_per_pair(weights: Path, simulation: Simulation) -> float:
     grid = simulation.study.grid
     estimator = make_estimator(MotionSettings(refine=False, weights=weights), grid.ndim)
     assert estimator is not None
-    moving, fixed = simulation.truth[:2, None, None]
-    register = partial(estimator.register, moving, fixed, grid.spacing)
+    register = partial(pair_field, estimator, simulation.truth[1], simulation.truth[0], grid)
     register()
     return best_time(register, repeats=5)
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+import torch
 from torch import Tensor
 
 import learned_motion as lm
@@ -20,7 +21,8 @@ from learned_motion.core.motion import Motion
 from learned_motion.experiments import metrics
 from learned_motion.experiments.comparison import Baselines, best_psnr, share_of_gain
 from learned_motion.experiments.simulation import Simulation, simulate
-from learned_motion.motion.estimators.registering import make_estimator
+from learned_motion.motion.estimators.chain import Chain, make_estimator
+from learned_motion.motion.estimators.refinement import Refinement
 from learned_motion.motion.settings import MotionSettings
 from learned_motion.networks.weights import shipped_weights
 
@@ -93,9 +95,7 @@ class Draw:
         )
         for name, way in zip(OURS, ways, strict=True):
             estimator = make_estimator(way, grid.ndim)
-            work[name] = partial(
-                estimator.register, moving[None, None], fixed[None, None], grid.spacing
-            )
+            work[name] = partial(pair_field, estimator, moving, fixed, grid)
         for name, setting in settings.items():
             work[name] = partial(elastix.register, moving, fixed, grid.spacing, setting)
         return _timed_in_turns(work)
@@ -135,6 +135,13 @@ class Draw:
             with atomic_file(path) as draft:
                 draft.write_text(json.dumps(compute()))
         return json.loads(path.read_text())
+
+
+def pair_field(chain: Chain, moving: Tensor, fixed: Tensor, grid: lm.Grid) -> Tensor:
+    """Run the deformable stages alone, which is the work that elastix's B-splines do."""
+    deformable = Chain([it for it in chain.stages if it is chain.first or type(it) is Refinement])
+    found = deformable.estimate(torch.stack([fixed, moving]), grid, 0)
+    return found.inverse().field_on(grid, lm.State(gate=1))
 
 
 def _timed_in_turns(work: dict[str, Callable[[], Tensor]]) -> dict[str, Row]:

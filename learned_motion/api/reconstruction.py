@@ -31,7 +31,7 @@ from learned_motion.corrections.mu_check.check import gates_to_check, mismatch_w
 from learned_motion.io.results.record import Provenance
 from learned_motion.io.study.any_study import load_study
 from learned_motion.motion.estimators.base import MotionEstimator
-from learned_motion.motion.estimators.registering import make_estimator
+from learned_motion.motion.estimators.chain import make_estimator
 from learned_motion.solvers.budget import Budget
 from learned_motion.solvers.em.data import gate_states
 from learned_motion.solvers.em.memory import release_memory

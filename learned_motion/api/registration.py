@@ -15,14 +15,14 @@ from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.core.motion import Action
-from learned_motion.io.formats.exams import registered
+from learned_motion.io.formats.exams import frame_weights, registered
 from learned_motion.io.formats.images import ImageFile, read_image_file
 from learned_motion.io.formats.series import read_series, series_name
 from learned_motion.io.results.record import Provenance
 from learned_motion.motion.estimators.base import MotionEstimator
-from learned_motion.motion.estimators.registering import make_estimator
+from learned_motion.motion.estimators.chain import make_estimator
 from learned_motion.motion.measured import Measured
-from learned_motion.motion.registration import align_series, register_images
+from learned_motion.motion.registration import Registrar
 from learned_motion.solvers.settings import SolverSettings
 
 Source = Image | Path | str
@@ -88,7 +88,9 @@ def register(
         raise InputError(f"moving= is {first.grid.ndim}D but fixed= is {grid.ndim}D; match them.")
     flat = are_slices(first.grid, grid)
     pair = [in_plane(image, grid) if flat else image for image in (first, last)]
-    estimator = make_estimator(estimating, pair[0].grid.ndim, settings.device, network, own)
+    estimator = make_estimator(
+        estimating, pair[0].grid.ndim, settings.device, network, own, split_voxels=True
+    )
     paths = {
         key: series_name(it) if key == "images" else Path(str(it)).absolute()
         for key, it in given.items()
@@ -98,12 +100,13 @@ def register(
     config = {**paths, "motion": recorded, **{key: getattr(settings, key) for key in options}}
     provenance = Provenance.of_run(config, inputs, estimator.weights if estimator else None)
 
-    action, checking = settings.action, (estimating.check, settings.seed)
+    registrar = Registrar(estimator, settings.action, settings.seed, settings.device)
     if images is None:
-        found = register_images(pair[0], pair[1], estimator, action, *checking)
+        found = registrar.pair(pair[0], pair[1])
         uncorrected = {"moving": _shown(first, grid), "fixed": _shown(last, grid)}
     else:
-        found = align_series(pair[0], estimator, action, settings.reference, *checking)
+        durations = frame_weights(files[0].metadata, len(first.values))
+        found = registrar.series(pair[0], settings.reference, durations)
         mean = Image(first.values.float().nanmean(0), grid)
         uncorrected = {"mean": _shown(mean, grid)}
     return Registered(

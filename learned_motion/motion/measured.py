@@ -8,7 +8,7 @@ from learned_motion.core.grid import Grid
 from learned_motion.deform.resampling import resample
 from learned_motion.deform.smoothing import gaussian_blur
 from learned_motion.motion import missing
-from learned_motion.motion.rigid import Scan
+from learned_motion.motion.series import WeightedImage
 
 
 class Measured:
@@ -28,7 +28,7 @@ class Measured:
         shown = self.values[self.known]
         return not len(shown) or bool(shown.max() == shown.min())
 
-    def scan(self) -> Scan:
+    def weighted(self) -> WeightedImage:
         """Return what the estimators compare."""
         padding = self.values.isfinite() & ~self.known
         known = self.known
@@ -36,7 +36,7 @@ class Measured:
             # Interpolation has usually mixed the padding into the voxels beside it.
             known = known & (gaussian_blur(padding.float(), [0.5] * self.grid.ndim) < 0.05)
         values = missing.without_dark_outliers(self.values, known).nan_to_num()
-        return Scan(values, known.float(), self.grid)
+        return WeightedImage(values, known.float(), self.grid)
 
     def onto(self, grid: Grid, field: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return the image on a grid, through a field in its voxels, and where it was measured.

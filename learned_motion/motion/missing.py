@@ -9,7 +9,7 @@ from torch import Tensor
 
 from learned_motion.deform.sampling import identity
 from learned_motion.deform.smoothing import gaussian_blur, resize
-from learned_motion.motion._pyramid import quantile, shrink_measured
+from learned_motion.motion.pyramid import quantile, shrink_measured
 
 AIR_HU, _DENSEST_HU = -1000.0, 4000.0
 # A face is a cut if its first layers hold this share of deeper ones; a round end holds about half.

@@ -1,22 +1,31 @@
 """Registration for users who have images and no sinograms."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
-from learned_motion.core.motion import Action, GateCheck, Motion
+from learned_motion.core.motion import Action, GateCheck, Motion, MotionModel, State
+from learned_motion.core.notes import sentences
 from learned_motion.deform.fields import jacobian_determinant
 from learned_motion.deform.resampling import resample
-from learned_motion.motion.estimators.aligner import Aligner
-from learned_motion.motion.image_motion import ImageMotion, find_motion
+from learned_motion.motion.estimate import Estimate
+from learned_motion.motion.estimators.chain import Chain
+from learned_motion.motion.folds import unfolded
 from learned_motion.motion.measured import Measured
-from learned_motion.motion.poses import in_voxels, inverse_on, then_pose
+from learned_motion.motion.models.base import gate_fields
+from learned_motion.motion.models.sampled import SampledModel
+from learned_motion.motion.pyramid import pixel_size, reduced_shape
+from learned_motion.motion.series import Series, on_one_grid
 from learned_motion.motion.summary import describe_motion
+
+# No stage of the package looks finer than this.
+_MOST_VOXELS = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,117 +48,105 @@ class Registration:
     notes: tuple[str, ...] = field(default=(), kw_only=True)
     inverse: Motion | None = field(default=None, kw_only=True)
 
+    @cached_property
+    def motion_model(self) -> MotionModel:
+        """Takes a point of a frame, or with `gate=0` of the moving image, to the fixed image."""
+        return self.inverse or SampledModel.on(self.motion.grid, self.motion.displacement, True)
 
-def register_images(
-    moving: Image,
-    fixed: Image,
-    estimator: Aligner | None,
-    action: Action = "intensity",
-    check: bool = True,
-    seed: int = 0,
-) -> Registration:
-    """Move one image onto another. They may differ in grid, orientation and intensity scale."""
-    pair = []
-    for name, image in (("fixed", fixed), ("moving", moving)):
-        if image.is_series:
-            raise InputError(f"The {name} image is a series; give it as images= to align it.")
-        pair.append(Measured(image.values, image.grid, f"{name} image"))
-        if not pair[-1].known.any():
-            raise InputError(f"The {name} image holds nothing but NaN.")
-    found = _find(pair, 0, estimator, action, check, seed)
-    grid, covered = fixed.grid, torch.ones(moving.grid.shape)
-    if found.poses[1] is None and not resample(covered, moving.grid, grid, antialias=False).any():
-        raise InputError(
-            "The moving and the fixed image do not overlap in patient coordinates"
-            + ("" if estimator is None else ", and no rigid motion was found that matches them")
-            + "; check the origins in their headers."
+
+@dataclass(frozen=True)
+class Registrar:
+    """Runs a `chain` on images; without one they are only resampled."""
+
+    chain: Chain | None
+    action: Action = "intensity"
+    seed: int = 0
+    device: str = "cpu"
+
+    def pair(self, moving: Image, fixed: Image) -> Registration:
+        """Move one image onto another. They may differ in grid, orientation and intensity scale."""
+        # The moving image is gate 0, as in the result, but estimators get the fixed one first.
+        images, grid = {}, fixed.grid
+        for gate, name, image in ((1, "fixed", fixed), (0, "moving", moving)):
+            if image.is_series:
+                raise InputError(f"The {name} image is a series; give it as images= to align it.")
+            images[gate] = Measured(image.values, image.grid, f"{name} image")
+            if not images[gate].known.any():
+                raise InputError(f"The {name} image holds nothing but NaN.")
+        found, covered = self._find(images, 1), torch.ones(moving.grid.shape)
+        if found.poses is None and not resample(covered, moving.grid, grid, antialias=False).any():
+            raise InputError(
+                "The moving and the fixed image do not overlap in patient coordinates"
+                + (", and no rigid motion was found that matches them" if self.chain else "")
+                + "; check the origins in their headers."
+            )
+        warped, _, motion, inverse = self._moved([images[0]], found, grid)
+        checks = describe_motion(motion, images[1].onto(grid)[0], 1, found.verdict)
+        notes = sentences(found.notes("image"))
+        return Registration(Image(warped[0], grid), motion, checks, notes=notes, inverse=inverse)
+
+    def series(
+        self, series: Image, reference: int = 0, weights: Sequence[float] | None = None
+    ) -> Registration:
+        """Move every frame onto the reference frame, and average them, each by its weight."""
+        if not series.is_series or len(series.values) < 2:
+            raise InputError(
+                "images= needs a series of at least two frames; for a pair, give moving= and "
+                "fixed=."
+            )
+        grid, count = series.grid, len(series.values)
+        if not 0 <= reference < count:
+            raise InputError(f"reference={reference} is no frame; choose 0 to {count - 1}.")
+        frames = [Measured(values, grid, "series") for values in series.values]
+        if self.chain is not None and frames[reference].is_blank:
+            shown = [index for index, frame in enumerate(frames) if not frame.is_blank]
+            raise InputError(
+                f"The reference frame {reference} is blank, so no other can be matched to it."
+                + (f" Choose another, such as reference={shown[0]}." if shown else "")
+            )
+        found = self._find(dict(enumerate(frames)), reference)
+        warped, known, motion, inverse = self._moved(frames, found, grid)
+        shares = warped.new_tensor(weights or [1] * count).view(-1, *[1] * grid.ndim)
+        counted = (known | ~known.any(0)) * shares
+        average = Image((warped * counted).sum(0) / counted.sum(0), grid)
+        checks = describe_motion(motion, average.values, reference, found.verdict)
+        notes = sentences(found.notes("image"))
+        return Registration(
+            Image(warped, grid), motion, checks, average, notes=notes, inverse=inverse
         )
-    warped, _, motion, inverse = _moved(pair, found, [1], grid, action)
-    scores, rejected = {k - 1: s for k, s in found.scores.items()}, [0] * len(found.rejected)
-    checks = describe_motion(motion, pair[0].onto(grid)[0], -1, scores, rejected)
-    return Registration(Image(warped[0], grid), motion, checks, notes=found.notes, inverse=inverse)
 
+    def _find(self, images: dict[int, Measured], reference: int) -> Estimate:
+        """Return the motion of all images. A blank one says nothing about it, and stays still."""
+        gates = tuple(gate for gate, image in images.items() if not image.is_blank)
+        if self.chain is None or len(gates) < 2:
+            return Estimate(())
+        grid, row, action = images[reference].grid, gates.index(reference), self.action
+        size = pixel_size(grid.shape, grid.spacing, _MOST_VOXELS)
+        if self.chain.rigid and grid.size > _MOST_VOXELS:
+            grid = grid.with_shape(reduced_shape(grid.shape, grid.spacing, size))
+        originals = [images[gate].weighted() for gate in gates]
+        values, weights = (each.to(self.device) for each in on_one_grid(originals, grid, row))
+        closed = action == "mass"
+        series = Series(values, weights, grid, row, action, gates, originals, closed, self.seed)
+        return self.chain.improve(series, Estimate(gates))
 
-def align_series(
-    series: Image,
-    estimator: Aligner | None,
-    action: Action = "intensity",
-    reference: int = 0,
-    check: bool = True,
-    seed: int = 0,
-) -> Registration:
-    """Move every frame of a series onto the reference frame, and average them."""
-    if not series.is_series or len(series.values) < 2:
-        raise InputError(
-            "images= needs a series of at least two frames; for a pair, give moving= and fixed=."
-        )
-    grid, count = series.grid, len(series.values)
-    if not 0 <= reference < count:
-        raise InputError(f"reference={reference} is no frame; choose 0 to {count - 1}.")
-    frames = [Measured(values, grid, "series") for values in series.values]
-    if estimator is not None and frames[reference].is_blank:
-        shown = [index for index, frame in enumerate(frames) if not frame.is_blank]
-        raise InputError(
-            f"The reference frame {reference} is blank, so no other can be matched to it."
-            + (f" Choose another, such as reference={shown[0]}." if shown else "")
-        )
-    found = _find(frames, reference, estimator, action, check, seed)
-    warped, known, motion, inverse = _moved(frames, found, list(range(count)), grid, action)
-    counted = known | ~known.any(0)
-    average = (warped * counted).sum(0) / counted.sum(0)
-    checks = describe_motion(motion, average, reference, found.scores, found.rejected)
-    images = Image(warped, grid), Image(average, grid)
-    return Registration(images[0], motion, checks, images[1], notes=found.notes, inverse=inverse)
-
-
-def _find(
-    images: list[Measured],
-    reference: int,
-    estimator: Aligner | None,
-    action: Action,
-    check: bool,
-    seed: int,
-) -> ImageMotion:
-    """Return the motion of all images. A blank one says nothing about it, and stays still."""
-    grid = images[reference].grid
-    fields = torch.zeros(len(images), grid.ndim, *grid.shape)
-    shown = [index for index, image in enumerate(images) if not image.is_blank]
-    if estimator is None or len(shown) < 2:
-        return ImageMotion(fields, [None] * len(images))
-    scans = [images[index].scan() for index in shown]
-    found = find_motion(scans, shown.index(reference), estimator, action, check, seed)
-    fields[shown], poses = found.fields, dict(zip(shown, found.poses, strict=True))
-    return ImageMotion(
-        fields,
-        [poses.get(index) for index in range(len(images))],
-        {shown[index]: score for index, score in found.scores.items()},
-        tuple(shown[index] for index in found.rejected),
-        found.notes,
-    )
-
-
-def _moved(
-    images: list[Measured], found: ImageMotion, chosen: list[int], grid: Grid, action: Action
-) -> tuple[Tensor, Tensor, Motion, Motion | None]:
-    """Return the chosen images moved, where they are measured, their motion and its inverse."""
-    fields, warped, known, inverses = found.fields[chosen], [], [], []
-    rigid = any(pose is not None for pose in found.poses)
-    for one, index in zip(fields, chosen, strict=True):
-        image, pose = images[index], found.poses[index]
-        if rigid:
-            turn = np.eye(grid.ndim + 1) if pose is None else pose
-            inverses.append(inverse_on(image.grid, one, turn, grid))
-        if pose is not None:
-            one.copy_(then_pose(one, in_voxels(pose, grid)))
-        values, seen = image.onto(grid, one if one.any() else None)
-        warped.append(
-            values * jacobian_determinant(one[None])[0, 0] if action == "mass" else values
-        )
-        known.append(seen)
-    inverse = Motion(images[chosen[0]].grid, torch.stack(inverses), action) if rigid else None
-    return (
-        torch.stack(warped),
-        torch.stack(known),
-        Motion.from_voxels(grid, fields, action),
-        inverse,
-    )
+    def _moved(
+        self, images: Sequence[Measured], found: Estimate, grid: Grid
+    ) -> tuple[Tensor, Tensor, Motion, Motion | None]:
+        """Return the images moved, where they are measured, their motion and its inverse."""
+        fields, back = torch.zeros(len(images), grid.ndim, *grid.shape), found.inverse()
+        warped, known, inverse = [], [], None
+        for gate, (image, one) in enumerate(zip(images, fields, strict=True)):
+            if gate in found.moving:
+                one.copy_(back.field_on(grid, State(found.gates.index(gate))))
+                if self.chain is not None and self.chain.rigid:
+                    one.copy_(unfolded(one))
+            values, seen = image.onto(grid, one if one.any() else None)
+            mass = self.action == "mass"
+            warped.append(values * jacobian_determinant(one[None])[0, 0] if mass else values)
+            known.append(seen)
+        if found.poses is not None:
+            own = images[0].grid
+            inverse = Motion.from_voxels(own, gate_fields(found, own, len(images)), self.action)
+        motion = Motion.from_voxels(grid, fields, self.action)
+        return torch.stack(warped), torch.stack(known), motion, inverse

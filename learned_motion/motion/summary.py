@@ -1,13 +1,13 @@
 """The size of the motion, gate by gate."""
 
-from collections.abc import Collection, Mapping
 from typing import Literal
 
 from torch import Tensor
 
-from learned_motion.core.motion import GateCheck, Motion
+from learned_motion.core.motion import GateCheck, Motion, voxel_sizes
 from learned_motion.deform.fields import jacobian_determinant
 from learned_motion.deform.smoothing import gaussian_blur
+from learned_motion.motion.check import Verdict
 
 
 def object_mask(image: Tensor) -> Tensor:
@@ -21,31 +21,24 @@ def object_mask(image: Tensor) -> Tensor:
 
 
 def describe_motion(
-    motion: Motion,
-    image: Tensor,
-    reference: int = 0,
-    scores: Mapping[int, float] | None = None,
-    rejected: Collection[int] = (),
+    motion: Motion, image: Tensor, reference: int = 0, verdict: Verdict | None = None
 ) -> tuple[GateCheck, ...]:
     """Measure each gate's field inside the object that `image` shows.
 
-    `scores` and `rejected` are the self-check's findings by gate; gates without a score are
-    reported as unchecked.
+    Gates that the self-check's `verdict` has no score for are reported as unchecked.
     """
-    inside = object_mask(image).to(motion.displacement.device)
-    checks = []
-    for gate, field in enumerate(motion.displacement):
-        lengths = field.square().sum(0)[inside].sqrt()
-        score = (scores or {}).get(gate)
-        verdict: Literal["reference", "accepted", "rejected", "unchecked"] = "accepted"
+    inside, verdict, checks = object_mask(image).cpu(), verdict or Verdict(), []
+    for gate, field in enumerate(motion.by_gate):
+        lengths, score = field.square().sum(0).cpu()[inside].sqrt(), verdict.scores.get(gate)
+        word: Literal["reference", "accepted", "rejected", "unchecked"] = "accepted"
         if gate == reference:
-            verdict = "reference"
-        elif gate in rejected:
-            verdict = "rejected"
+            word = "reference"
+        elif gate in verdict.rejected:
+            word = "rejected"
         elif score is None:
-            verdict = "unchecked"
-        smallest = float(jacobian_determinant(motion.in_voxels(gate)[None]).min())
+            word = "unchecked"
+        smallest = float(jacobian_determinant(field[None] / voxel_sizes(motion.grid, field)).min())
         checks.append(
-            GateCheck(gate, verdict, float(lengths.max()), float(lengths.mean()), smallest, score)
+            GateCheck(gate, word, float(lengths.max()), float(lengths.mean()), smallest, score)
         )
     return tuple(checks)

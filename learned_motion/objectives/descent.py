@@ -35,11 +35,6 @@ class Directions(ABC, Generic[Found]):
     def unit(self) -> float:
         """The progress of which a tolerance is a share."""
 
-    @property
-    def provisional(self) -> bool:
-        """Whether the objective itself is still being fitted, so that stopping would be early."""
-        return False
-
     def restart(self) -> bool:
         """Forget what led to a useless direction; return False if there is nothing to forget."""
         return False
@@ -55,22 +50,17 @@ def descend(
     """Move `directions` downhill, and return why that ended.
 
     It ends after `steps`, when no step lowers the objective, or when the last `patience` steps
-    together made less progress than `tolerance`. A provisional objective gets up to twice the
-    steps.
+    together made less progress than `tolerance`.
     """
     progress: deque[float] = deque(maxlen=patience)
-    for done in range(1, 2 * steps + 1):
+    for done in range(1, steps + 1):
         while (found := search_line(*directions.line(), directions.trials)) is None:
             if not directions.restart():
                 return "line_search"
         progress.append(directions.move(found))
         after_step()
-        if directions.provisional:
-            continue
         if done >= patience and sum(progress) < tolerance * directions.unit:
             return "tolerance"
-        if done >= steps:
-            break
     return "iterations"
 
 

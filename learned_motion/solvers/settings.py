@@ -18,7 +18,7 @@ if TYPE_CHECKING:  # The command's help reads the settings, and starts without t
     from learned_motion.core.motion import MotionModel
     from learned_motion.core.result import Result
     from learned_motion.core.study import Study
-    from learned_motion.motion.estimators.aligner import Aligner
+    from learned_motion.motion.estimators.chain import Chain
     from learned_motion.objectives.priors import Prior
 
 # The idle keys of a method that never estimates motion.
@@ -89,7 +89,7 @@ class Context:
     """
 
     motion: MotionSettings
-    estimator: Aligner | None
+    estimator: Chain | None
     state_folder: Path | None = None
     resume: bool = False
     prior: Prior | None = None

@@ -11,13 +11,11 @@ import torch
 import learned_motion as lm
 from learned_motion.api.listmode import coarse, solver
 from learned_motion.api.listmode.attenuation import best_amplitude
-from learned_motion.api.listmode.grids import coverage_notes, image_grid
-from learned_motion.api.listmode.shallow_gates import with_shallow_gates
+from learned_motion.api.listmode.grids import image_grid
 from learned_motion.api.listmode.sorting import sort_blocks
 from learned_motion.corrections.breathing.signal import Signal
 from learned_motion.experiments.listmode.files import write_list_mode_simulation
 from learned_motion.experiments.listmode.simulation import simulate_events
-from learned_motion.solvers.em.motion_round import MotionEstimate
 
 QUICK = {"iterations": 12, "n_outer": 1, "n_init": 12}
 
@@ -123,18 +121,6 @@ def test_a_signal_that_the_events_cannot_confirm_gets_a_note():
     assert "taken to rise with inhalation" in sorting.notes[0]
 
 
-def test_rejected_gates_follow_deeper_ones_unless_the_deepest_is_rejected():
-    grid, depths = lm.Grid((4, 4, 4), (8.0,) * 3), [0, 0.1, 0.4, 0.5, 1.0]
-    fields = torch.tensor([0, 0, 2.0, 0, 6.0]).view(5, 1, 1, 1, 1).repeat(1, 3, 4, 4, 4)
-    layout = {"box": [[0, 4]] * 3, "contrast_changes": True}
-    found = MotionEstimate(fields, {1: -2, 2: 3, 3: -2, 4: 9}, (1, 3), ("No",), fields, layout)
-    filled = with_shallow_gates(found, depths, grid)
-    assert filled.fields[:, 0, 0, 0, 0].tolist() == pytest.approx([0, 0.5, 2, 3, 6])
-    assert (filled.rejected, list(filled.scores)) == ((), [2, 4])
-    assert [note[:20] for note in filled.notes] == ["The contrast changes"]
-    assert with_shallow_gates(found, [0, 0.1, 0.4, 1.2, 1.0], grid) is found
-
-
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -193,7 +179,7 @@ def test_the_search_finds_a_ct_at_any_depth(peak):
     assert found == pytest.approx(peak, abs=0.03)
 
 
-def test_the_default_image_is_cut_to_the_body_and_a_narrow_one_gets_a_note(scan):
+def test_the_default_image_is_cut_to_the_body(scan):
     wide = replace(scan.study, grid=lm.Grid((20, 70, 70), (8.0,) * 3), grid_given=False)
     values = torch.zeros(10, 50, 50)
     values[:, 10:30, 15:45] = 0.096
@@ -201,7 +187,3 @@ def test_the_default_image_is_cut_to_the_body_and_a_narrow_one_gets_a_note(scan)
     grid = image_grid(wide)
     assert grid.shape == (20, 24, 34)
     assert grid.origin == pytest.approx((-76, -132, -92))
-    narrow = replace(wide, grid=lm.Grid((20, 10, 10), (8.0,) * 3), grid_given=True)
-    short, cut = coverage_notes(narrow, narrow.grid)
-    assert "lacks 80 mm" in short
-    assert "narrower" in cut

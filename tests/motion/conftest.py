@@ -3,6 +3,8 @@ import pytest
 import torch
 from scipy import ndimage
 
+from learned_motion.core.grid import Grid
+
 _GRIDS = {2: ((56, 64), (2.5, 2.0)), 3: ((22, 28, 30), (4.0, 3.0, 3.0))}
 
 
@@ -11,6 +13,7 @@ class Scene:
 
     def __init__(self, ndim):
         self.shape, self.spacing = _GRIDS[ndim]
+        self.grid = Grid(self.shape, self.spacing)
         self._random = np.random.default_rng(ndim)
         axes = np.stack(np.meshgrid(*(np.linspace(-1, 1, n) for n in self.shape), indexing="ij"))
         self.body = np.linalg.norm(axes, axis=0) < 0.7

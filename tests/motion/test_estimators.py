@@ -4,19 +4,21 @@ from torch import nn
 
 import learned_motion as lm
 from learned_motion.deform.fields import jacobian_determinant
-from learned_motion.motion.estimators.alignment import Alignment
-from learned_motion.motion.estimators.registering import make_estimator
+from learned_motion.motion.estimators.chain import make_estimator
+from learned_motion.motion.models.base import gate_fields
 from learned_motion.motion.settings import MotionSettings
+from learned_motion.motion.stored import StoredEstimate
 from learned_motion.networks.monai_backbone import MonaiNetwork
 
 
-def estimator_for(scene, network=None, **options):
-    return make_estimator(MotionSettings(**options), len(scene.shape), network=network)
+def estimate(scene, images, exposures=1.0, network=None, **options):
+    chain = make_estimator(MotionSettings(**options), len(scene.shape), network=network)
+    return chain.estimate(images, scene.grid, 0, weights=exposures)
 
 
 def register(scene, moving, fixed, **options):
-    estimator = estimator_for(scene, **options)
-    return estimator.register(moving[None, None], fixed[None, None], scene.spacing)[0]
+    found = estimate(scene, torch.stack([fixed, moving]), **options)
+    return gate_fields(found.inverse(), scene.grid, 2)[1]
 
 
 @pytest.mark.parametrize(
@@ -68,7 +70,7 @@ def test_a_faint_frame_gains_from_the_others(scene):
     sizes, counts = (0, 1, 2, 3, 2, 1), torch.tensor([30, 30, 30, 0.3, 30, 30])
     series = torch.stack([scene.seen(*each) for each in zip(sizes, counts.tolist(), strict=True)])
     exposures = counts.view(-1, *[1] * len(scene.shape))
-    fields = estimator_for(scene).align(series, scene.spacing, exposures=exposures).from_reference()
+    fields = gate_fields(estimate(scene, series, exposures), scene.grid, 6)
     assert not fields[0].any()
     assert scene.error(fields[3], 3) < scene.error(register(scene, series[0], series[3]), 3)
 
@@ -83,14 +85,12 @@ def test_a_violent_network_still_gives_a_field_that_does_not_fold(scene):
     assert jacobian_determinant(field[None]).min() > 0
 
 
-def test_an_alignment_is_restored_from_its_layout(scene):
-    series = torch.stack([scene.seen(size, counts=30) for size in (0, 2)])
-    found = estimator_for(scene).align(series, scene.spacing)
-    restored = Alignment.restore(
-        lm.Grid(scene.shape, scene.spacing), found.velocity, found.layout()
-    )
-    assert torch.equal(restored.from_reference(), found.from_reference())
-    assert restored.layout() == found.layout()
+def test_an_estimate_is_restored_from_its_record(scene):
+    found = estimate(scene, torch.stack([scene.seen(size, counts=30) for size in (0, 2, 1)]))
+    stored = StoredEstimate.of(found)
+    restored = stored.restored(scene.grid)
+    assert torch.equal(*(gate_fields(it, scene.grid, 3) for it in (restored, found)))
+    assert StoredEstimate.of(restored).layout == stored.layout
 
 
 def test_a_contracting_heart_is_not_mistaken_for_noise():

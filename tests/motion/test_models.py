@@ -5,17 +5,17 @@ import torch
 
 from learned_motion.core.grid import Grid
 from learned_motion.deform.spline import spline_matrix
-from learned_motion.motion.models.base import GateFields
-from learned_motion.motion.models.cells import Cells
+from learned_motion.motion.models.control_grid import ControlGrid
+from learned_motion.motion.models.sampled import SampledModel
 from learned_motion.motion.models.velocity import VelocityModel
 
 RATE, TIMES = 0.2, (0.0, 0.4, 1.0)
 
 
 @pytest.fixture(params=[2, 3])
-def cells(request):
+def controls(request):
     ndim = request.param
-    return Cells.over(Grid((24,) * ndim, (1.0, 2.0, 1.5)[:ndim]), (12, 8, 10)[:ndim])
+    return ControlGrid.over(Grid((24,) * ndim, (1.0, 2.0, 1.5)[:ndim]), (12, 8, 10)[:ndim])
 
 
 def places(shape, spacing):
@@ -23,19 +23,17 @@ def places(shape, spacing):
     return torch.stack(torch.meshgrid(*axes, indexing="ij"))
 
 
-def expansion(cells, duration):
+def expansion(controls, duration):
     """Return the pull field after some time in the velocity `RATE * x`."""
-    return places(cells.shape, cells.spacing) * torch.tensor(-RATE * duration).expm1()
+    return places(controls.shape, controls.spacing) * torch.tensor(-RATE * duration).expm1()
 
 
-def make(kind, cells):
-    velocity, times = RATE * places(cells.shape, cells.spacing), torch.tensor(TIMES)
+def make(kind, controls):
+    velocity, times = RATE * places(controls.shape, controls.spacing), torch.tensor(TIMES)
     if kind == "flow":
         steps = (times.diff() / 4).repeat_interleave(4)
-        return VelocityModel(cells, TIMES, torch.stack([velocity * t for t in steps]), steps=4)
-    if kind == "stationary":
-        return VelocityModel(cells, TIMES, torch.stack([velocity * t for t in times]))
-    return GateFields(cells, TIMES, torch.stack([expansion(cells, t) for t in TIMES]))
+        return VelocityModel(controls, TIMES, torch.stack([velocity * t for t in steps]), steps=4)
+    return SampledModel(controls, TIMES, torch.stack([expansion(controls, t) for t in TIMES]))
 
 
 def assert_close_inside(found, expected, mm):
@@ -43,35 +41,37 @@ def assert_close_inside(found, expected, mm):
     torch.testing.assert_close(found[inside], expected[inside], atol=mm, rtol=0)
 
 
-@pytest.mark.parametrize("kind", ["flow", "stationary", "fields"])
-def test_every_model_follows_an_expansion(cells, kind):
-    model = make(kind, cells)
-    assert_close_inside(model.fields()[2], expansion(cells, 1.0), 0.01)
-    assert_close_inside(model.at(0.7), expansion(cells, 0.7), 0.02)
-    assert_close_inside(model.anchored_at(1).fields()[0], expansion(cells, -0.4), 0.01)
+@pytest.mark.parametrize("kind", ["flow", "fields"])
+def test_every_model_follows_an_expansion(controls, kind):
+    model = make(kind, controls)
+    assert_close_inside(model.fields()[2], expansion(controls, 1.0), 0.01)
+    assert_close_inside(model.at(0.7), expansion(controls, 0.7), 0.02)
+    assert_close_inside(model.anchored_at(1).fields()[0], expansion(controls, -0.4), 0.01)
     assert not model.anchored_at(1).fields()[1].any()
-    assert_close_inside(model.onward()[1], expansion(cells, 0.6), 0.01)
+    assert_close_inside(model.onward()[1], expansion(controls, 0.6), 0.01)
 
 
-def test_gates_need_not_be_in_the_order_of_their_signal(cells):
-    shifts = torch.stack([torch.full((cells.ndim, *cells.shape), mm) for mm in (4.0, 0.0, 1.0)])
-    model = GateFields(cells, (1.0, 0.0, 0.5), shifts)
+def test_gates_need_not_be_in_the_order_of_their_signal(controls):
+    shifts = torch.stack(
+        [torch.full((controls.points.ndim, *controls.shape), mm) for mm in (4.0, 0.0, 1.0)]
+    )
+    model = SampledModel(controls, (1.0, 0.0, 0.5), shifts)
     assert [model.at(value).mean().item() for value in (0.25, 0.75, 1.5)] == [0.5, 2.5, 7]
 
 
-def test_a_linear_field_is_exact_on_the_voxels_up_to_the_edges(cells):
-    shape = (24,) * cells.ndim
-    field = 0.1 * places(cells.shape, cells.spacing)[None]
+def test_a_linear_field_is_exact_on_the_voxels_up_to_the_edges(controls):
+    shape = (24,) * controls.points.ndim
+    field = 0.1 * places(controls.shape, controls.spacing)[None]
     torch.testing.assert_close(
-        cells.in_voxels(field, shape)[0], 0.1 * places(shape, [1] * len(shape))
+        controls.in_voxels(field, controls.image)[0], 0.1 * places(shape, [1] * len(shape))
     )
-    assert cells.jacobian(field).mean().item() == pytest.approx(1.1**cells.ndim)
+    assert controls.jacobian(field).mean().item() == pytest.approx(1.1**controls.points.ndim)
 
 
-def test_cells_in_a_box_hold_their_outer_values_beyond_it():
-    cells = Cells((1, 4), (1.0, 20.0), ((0, 1), (0.25, 0.65)), "flat")
-    values = cells.interpolate(torch.tensor([[1.0, 2, 3, 4]]), (1, 20))[0]
-    assert cells.spacing == pytest.approx((1, 2))
+def test_controls_in_a_box_hold_their_outer_values_beyond_it():
+    controls = ControlGrid(Grid((1, 20), (1, 1), (0, 0)), Grid((1, 4), (1, 2), (0, 5.5)), "flat")
+    values = controls.interpolate(torch.tensor([[1.0, 2, 3, 4]]), controls.image)[0]
+    assert controls.spacing == pytest.approx((1, 2))
     assert values[[0, 8, 9, 19]].tolist() == pytest.approx([1, 2.25, 2.75, 4])
 
 

@@ -1,13 +1,14 @@
 import torch
 
-from learned_motion.motion.estimators._frame import Frame
-from learned_motion.motion.estimators._prior import VelocityPrior
+from learned_motion.motion.region import Region
+from learned_motion.motion.terms.regularity import VelocityPrior
 
 
 def prior_and_coefficients(scene):
-    frame = Frame.around(scene.seen(0)[None], scene.spacing)
-    prior = VelocityPrior.around(frame, torch.ones(4, frame.ndim, *frame.cells), reference=1)
-    return prior, torch.randn(2, 3, frame.ndim, *frame.cells)
+    images = scene.seen(0)[None]
+    region = Region.around(images, torch.ones_like(images), scene.grid)
+    prior = VelocityPrior.around(region, torch.ones(4, *region.freedom.shape), reference=1)
+    return prior, torch.randn(2, 3, *region.freedom.shape)
 
 
 def test_the_transpose_passes_the_dot_product_test(scene):

@@ -8,6 +8,10 @@ from torch import nn
 import learned_motion as lm
 from learned_motion.cli.main import main
 from learned_motion.experiments.metrics import field_error, psnr
+from learned_motion.motion.check import Verdict
+from learned_motion.motion.estimate import Estimate
+from learned_motion.motion.models.base import gate_fields
+from learned_motion.solvers.em.motion_round import with_shallow_gates
 
 QUICK = {"prior": "none", "iterations": 2, "uncorrected": False}
 
@@ -87,3 +91,14 @@ def test_a_reference_too_faint_to_show_motion_gets_advice():
     result = lm.reconstruct(faint.study, **QUICK)
     assert "rejected" in verdicts(result)
     assert "reference=2 may show the motion" in result.notes[-1]
+
+
+def test_rejected_gates_follow_deeper_ones_unless_the_deepest_is_rejected():
+    grid, depths = lm.Grid((4, 4, 4), (1.0,) * 3), [0, 0.1, 0.4, 0.5, 1.0]
+    fields = torch.tensor([0, 9, 2.0, 9, 6.0]).view(5, 1, 1, 1, 1).repeat(1, 3, 4, 4, 4)
+    verdict = Verdict({1: -2, 2: 3, 3: -2, 4: 9}, (1, 3))
+    found = replace(Estimate.given(grid, fields), verdict=verdict)
+    filled = with_shallow_gates(found, depths)
+    assert gate_fields(filled, grid, 5)[:, 0, 0, 0, 0].tolist() == pytest.approx([0, 0.5, 2, 3, 6])
+    assert filled.verdict == Verdict({2: 3, 4: 9})
+    assert with_shallow_gates(found, [0, 0.1, 0.4, 1.2, 1.0]) is found

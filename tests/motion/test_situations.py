@@ -9,9 +9,7 @@ from scipy import ndimage
 import learned_motion as lm
 from data_synth.abdomen import breathing_pair
 from learned_motion.cli.main import main
-from learned_motion.motion._changing_frames import Frames
-from learned_motion.motion.contrast import motion_under_changing_contrast
-from learned_motion.motion.estimators._frame import Frame
+from learned_motion.motion.estimators.contrast import ChangingContrast
 from learned_motion.motion.missing import background, measured
 
 
@@ -239,18 +237,17 @@ def test_thin_and_tiny_images_of_whole_numbers_are_registered(shape):
 
 
 def slab_with_spot(spot, level, weight):
-    """Return what the test for contrast makes of four still frames, the last with a bright spot."""
+    """Tell whether four still frames, the last with a bright spot, seem to change contrast."""
     shape = (12, 16, 16)
     images = 1 + 0.15 * torch.randn(4, *shape, generator=torch.Generator().manual_seed(0))
     weights = torch.ones_like(images)
     images[(3, *spot)], weights[(slice(None), *spot)] = level, weight
-    frame = Frame(shape, (4.0,) * 3, [(0, size) for size in shape], images.device)
-    at_rest = torch.zeros(4, 3, *frame.cells)
-    return motion_under_changing_contrast(Frames(frame, images, weights, 0), at_rest, "intensity")
+    found = ChangingContrast().estimate(images, lm.Grid(shape, (4.0,) * 3), 0, weights=weights)
+    return found.contrast_changes
 
 
 def test_a_cut_patch_or_a_barely_seen_one_proves_no_change_of_contrast():
     corner, middle = np.s_[:3, :3, :3], np.s_[3:9, 5:11, 5:11]
-    assert slab_with_spot(middle, 1.4, 1.0) is not None
-    assert slab_with_spot(middle, 1.4, 0.22) is None
-    assert slab_with_spot(corner, 2.0, 1.0) is None
+    assert slab_with_spot(middle, 1.4, 1.0)
+    assert not slab_with_spot(middle, 1.4, 0.22)
+    assert not slab_with_spot(corner, 2.0, 1.0)

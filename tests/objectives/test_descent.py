@@ -10,7 +10,7 @@ from learned_motion.objectives.descent import Directions, descend, search_line
 class Halving(Directions):
     """Goes half way to the minimum of x² from x = 1, or the wrong way while it is `misled`."""
 
-    trials, unit, provisional = 3, 1.0, False
+    trials, unit = 3, 1.0
 
     def __init__(self, misled=False, forgets=False):
         self.x, self.misled, self.forgets = 1.0, misled, forgets
@@ -46,13 +46,6 @@ def test_a_descent_says_why_it_ended(start, options, reason, steps):
     directions, seen = Halving(**start), []
     assert descend(directions, 8, after_step=lambda: seen.append(1), **options) == reason
     assert (directions.x, len(seen)) == (0.5**steps, steps)
-
-
-def test_a_provisional_objective_gets_twice_the_steps():
-    directions = Halving()
-    directions.provisional = True
-    assert descend(directions, 3, tolerance=9.0) == "iterations"
-    assert directions.x == 0.5**6
 
 
 def test_the_line_search_lands_on_a_parabola_s_minimum_or_gives_up():

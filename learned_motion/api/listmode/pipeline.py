@@ -1,7 +1,7 @@
 """The order of the work: signal, scatter, motion, the CT's place, and then the image."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,14 +13,14 @@ from learned_motion.api.listmode.attenuation import Position, moved_map, on_ct, 
 from learned_motion.api.listmode.coarse import CoarseWork
 from learned_motion.api.listmode.gated import GatedScan
 from learned_motion.api.listmode.grids import coarsened
-from learned_motion.api.listmode.shallow_gates import with_shallow_gates
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.corrections.scatter.estimate import Scatter
 from learned_motion.corrections.surroundings import lengthened, map_on
-from learned_motion.deform.smoothing import resize_field
+from learned_motion.motion.estimate import Estimate
+from learned_motion.motion.models.base import gate_fields
 from learned_motion.solvers.em.data import GatedData
-from learned_motion.solvers.em.motion_round import MotionEstimate, motion_round
+from learned_motion.solvers.em.motion_round import motion_round, with_shallow_gates
 from learned_motion.solvers.em.preparation import load_data
 from learned_motion.solvers.em.settings import MlemSettings, MmlemSettings
 from learned_motion.solvers.em.stages import Stages
@@ -37,7 +37,7 @@ class Pipeline:
     """Finds all that the last reconstruction needs. Each step is saved, so that it can be resumed.
 
     Attributes:
-        estimate: the motion on the image's grid, or None where none was sought.
+        estimate: the motion, or None where none was sought.
         position: where the mu-map lies in the breath, or None where it is taken as it is.
     """
 
@@ -48,7 +48,7 @@ class Pipeline:
     context: Context
     stage: Stages
     scatter: Scatter | None = field(default=None, init=False)
-    estimate: MotionEstimate | None = field(default=None, init=False)
+    estimate: Estimate | None = field(default=None, init=False)
     position: Position | None = field(default=None, init=False)
 
     def run(self) -> None:
@@ -59,7 +59,7 @@ class Pipeline:
             return
         with self.stage("motion"):
             estimate = self._round(0, None, settings)
-        if estimate.fields.any():
+        if estimate.moving:
             with self.stage("aligning_the_mu_map"):
                 self._place("position", estimate)
                 self._find_scatter("scatter_aligned", rounds=1)
@@ -67,8 +67,7 @@ class Pipeline:
                 for index in range(1, settings.n_outer or _ROUNDS):
                     estimate = self._round(index, estimate, settings)
         depths = [each - self._amplitudes[settings.reference] for each in self._amplitudes]
-        estimate = with_shallow_gates(estimate, depths, self._motion_grid)
-        self.estimate = replace(estimate, fields=resize_field(estimate.fields, self.grid.shape))
+        self.estimate = with_shallow_gates(estimate, depths)
 
     def mismatch(self) -> str | None:
         """Return a warning if the mu-map is of another body, or lies elsewhere."""
@@ -99,22 +98,21 @@ class Pipeline:
             back = self._back_to(self.gated.amplitude(self.gated.everything))
             self.scatter = self._once(name, Scatter, coarse.scatter, self.scatter, back, rounds)
 
-    def _round(
-        self, index: int, previous: MotionEstimate | None, settings: MmlemSettings
-    ) -> MotionEstimate:
-        def work() -> MotionEstimate:
+    def _round(self, index: int, previous: Estimate | None, settings: MmlemSettings) -> Estimate:
+        def work() -> Estimate:
             gated, grid = self.gated, self._motion_grid
             study = gated.study(grid, gated.gates, self.scatter, self.mu_map(grid), _MOTION_EVENTS)
             return motion_round(load_data(study, settings), previous, settings, self.context)
 
-        return self._once(f"motion_{index}", MotionEstimate, work)
+        return self._once(f"motion_{index}", Estimate, work)
 
-    def _place(self, name: str, estimate: MotionEstimate) -> None:
+    def _place(self, name: str, estimate: Estimate) -> None:
         if (coarse := self._coarse) is None:
             return
         reference = self._amplitudes[self.settings.reference]
         depths = torch.tensor(self._amplitudes) - reference
-        path = tissue_path(estimate.fields.cpu(), self._motion_grid, depths, coarse.grid)
+        fields = gate_fields(estimate, self._motion_grid, len(depths))
+        path = tissue_path(fields, self._motion_grid, depths, coarse.grid)
         if self.study.mu_map_matches == "reference":
             self.position = Position(reference, path, 0.0)
         else:

@@ -1,1 +1,1 @@
-"""From images to their motion."""
+"""The stages that find motion, and the chain that runs them."""

@@ -1,70 +1,45 @@
-"""A user's own estimator, in the form that the solvers and the refinement take."""
+"""A user's own estimator as a stage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
 
 from learned_motion.core.errors import InputError
-from learned_motion.core.motion import Motion
-from learned_motion.deform.fields import compose, inverse
-from learned_motion.deform.smoothing import resize
-from learned_motion.motion.estimators.aligner import Aligner, Series
-from learned_motion.motion.estimators.alignment import Alignment
-from learned_motion.motion.estimators.base import MotionEstimator
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Fields(Alignment):
-    """Fields in voxels that are used as they came. The velocity only approximates them."""
-
-    fields: Tensor
-
-    def from_reference(self) -> Tensor:
-        return self.fields.clone()
-
-    def to_reference(self) -> Tensor:
-        return inverse(self.fields)
+from learned_motion.core.motion import Motion, MotionModel, voxel_sizes
+from learned_motion.motion.estimate import Estimate
+from learned_motion.motion.estimators.base import MotionEstimator, Stage
+from learned_motion.motion.models.base import gate_fields
+from learned_motion.motion.models.sampled import SampledModel
+from learned_motion.motion.series import Series
 
 
 @dataclass(frozen=True, eq=False)
-class OutsideAligner(Aligner):
-    """Calls `estimate`, and checks what it returns."""
+class Outside(Stage):
+    """Calls `estimate`, checks what it returns, and keeps that as its samples."""
 
     estimator: MotionEstimator
-    device: str | torch.device = "cpu"
 
-    def find(self, series: Series, start: Alignment | None = None) -> Alignment:
-        images, frame = series.images, series.frame
-        weights = torch.ones_like(images) if series.weights is None else series.weights
+    def improve(self, series: Series, found: Estimate) -> Estimate:
+        images, grid, name = series.images, series.grid, type(self.estimator).__name__
+        evidence = {"weights": series.weights.clone(), "action": series.action}
         # It gets copies to do with as it likes, and may well optimise with autograd.
         with torch.enable_grad():
-            motion = self.estimator.estimate(
-                images.clone(),
-                series.grid,
-                series.reference,
-                weights=weights.clone(),
-                action=series.action,
-            )
-        fields = self._checked(motion, series)
-        if fields[series.reference].any():
-            fields = compose(inverse(fields[series.reference, None]), fields)
-            fields[series.reference] = 0
-        in_mm = Motion.from_voxels(series.grid, fields).displacement
-        velocity = -frame.velocity_of(resize(frame.crop(in_mm), frame.cells))
-        return _Fields(frame, velocity, fields=fields)
-
-    def _checked(self, motion: object, series: Series) -> Tensor:
-        name = f"{type(self.estimator).__name__}.estimate"
-        wanted = (len(series.images), series.grid.ndim, *series.grid.shape)
-        if not isinstance(motion, Motion):
-            raise InputError(f"{name} must return a Motion, not {type(motion).__name__}.")
-        displacement = torch.as_tensor(motion.displacement).detach().to(series.images)
-        if displacement.shape != wanted:
+            model = self.estimator.estimate(images.clone(), grid, series.reference, **evidence)
+        if isinstance(model, Motion):
+            fields = model.displacement.detach().to(images)
+        elif isinstance(model, MotionModel):
+            fields = gate_fields(model, grid, len(images)).to(images) * voxel_sizes(grid, images)
+        else:
             raise InputError(
-                f"{name} must return a displacement of shape {wanted}, which is "
-                f"(gate, component, [z,] y, x), not {tuple(displacement.shape)}."
+                f"{name}.estimate must return a Motion or another MotionModel, not "
+                f"{type(model).__name__}."
             )
-        if not displacement.isfinite().all():
-            raise InputError(f"{name} returned a displacement that is not finite.")
-        return Motion(series.grid, displacement).in_voxels()
+        if fields.shape != (wanted := (len(images), grid.ndim, *grid.shape)):
+            raise InputError(
+                f"{name}.estimate must return a displacement of shape {wanted}, which is "
+                f"(gate, component, [z,] y, x), not {tuple(fields.shape)}."
+            )
+        if not fields.isfinite().all():
+            raise InputError(f"{name}.estimate returned a displacement that is not finite.")
+        sampled = SampledModel.on(grid, fields.clone()).anchored_at(series.reference)
+        return replace(found, fields=sampled)

@@ -1,1 +1,1 @@
-"""The field for a gate, a time or a value of the breathing signal."""
+"""Motion models: rigid, the flow of a velocity, sampled, and their composition."""

@@ -1,83 +1,50 @@
-"""What every description of a motion offers, and the plainest one: a field for each gate."""
+"""What the models on control points share."""
 
-from abc import ABC, abstractmethod
+import math
+from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from learned_motion.core.motion import Motion
-from learned_motion.deform.fields import compose, inverse
-from learned_motion.motion.models.cells import Cells
+from learned_motion.core.errors import InputError
+from learned_motion.core.grid import Grid
+from learned_motion.core.motion import MotionModel, State, displaced
+from learned_motion.motion.models.control_grid import ControlGrid
 
 
-class MotionModel(ABC):
-    """The pull field for a gate, a time or a value of the breathing signal.
+class FieldModel(MotionModel):
+    """Pull fields in mm on `controls`: a gate's image is `reference(x + field(x))`."""
 
-    The image at a position is `anchor image(x + field(x))`. Fields are in mm on `cells`, which
-    interpolate them onto any division of the image.
-
-    Attributes:
-        positions: each gate's time or signal value, all different.
-    """
-
-    cells: Cells
-    positions: tuple[float, ...]
+    controls: ControlGrid
 
     @abstractmethod
     def fields(self) -> Tensor:
-        """Return the field of every gate, `(gate, component, *cells)`."""
+        """Return the field of every gate, `(gate, component, *controls.shape)`."""
 
-    @abstractmethod
-    def at(self, position: float) -> Tensor:
-        """Return the field at any position, `(component, *cells)`."""
+    def to_reference(self, points: Tensor, state: State) -> Tensor:
+        grid, field = self.controls.image, self.fields()[gate_of(state, len(self.fields()))]
+        return displaced(points, grid, self.controls.interpolate(field, grid))
 
-    def anchored_at(self, gate: int) -> "MotionModel":
-        """Return the same motion, with fields that start from one gate's image."""
-        sizes = self.cells.sizes(fields := self.fields())
-        if not fields[gate].any():
-            return self
-        moved = compose(inverse(fields[gate, None] / sizes), fields / sizes) * sizes
-        moved[(fields == fields[gate]).flatten(1).all(1)] = 0
-        return GateFields(self.cells, self.positions, moved)
-
-    def onward(self) -> Tensor:
-        """Return the fields that carry each gate's image to the next gate."""
-        sizes = self.cells.sizes(fields := self.fields())
-        return compose(inverse(fields[:-1] / sizes), fields[1:] / sizes) * sizes
+    def field_on(self, grid: Grid, state: State) -> Tensor:
+        if grid.direction != self.controls.image.direction:
+            return super().field_on(grid, state)
+        return self.controls.in_voxels(self.fields()[gate_of(state, len(self.fields()))], grid)
 
 
-@dataclass(frozen=True, eq=False)
-class GateFields(MotionModel):
-    """A field for each gate. It is linear in the position between gates and beyond the outer ones.
+def gate_of(state: State, gates: float = math.inf) -> int:
+    if state.gate is None or not 0 <= state.gate < gates:
+        raise InputError(f"This motion was found gate by gate, and has no gate={state.gate}.")
+    return state.gate
 
-    >>> import torch
-    >>> from learned_motion.core.grid import Grid
-    >>> shifts = torch.tensor([0.0, 4.0]).view(2, 1, 1, 1).expand(2, 2, 3, 3)
-    >>> breathing = GateFields.of(Motion(Grid((3, 3), (2.0, 2.0)), shifts), [0.1, 0.9])
-    >>> [round(breathing.at(amplitude).mean().item(), 3) for amplitude in (0.5, 1.1)]
-    [2.0, 5.0]
-    """
 
-    cells: Cells
-    positions: tuple[float, ...]
-    values: Tensor
-
-    @classmethod
-    def of(cls, motion: Motion, positions: Sequence[float]) -> "GateFields":
-        return cls(Cells.over(motion.grid), tuple(positions), motion.displacement)
-
-    def fields(self) -> Tensor:
-        return self.values
-
-    def at(self, position: float) -> Tensor:
-        return interpolate(self.values, self.positions, position)
-
-    def holding(self, gates: Sequence[int], like: int) -> "GateFields":
-        """Return the motion in which some gates stay where the gate `like` is."""
-        order = [like if gate in gates else gate for gate in range(len(self.values))]
-        return replace(self, values=self.values[order])
+def gate_fields(model: MotionModel, grid: Grid, gates: int) -> Tensor:
+    """Sample the first `gates` gates of a model, as pull fields in a grid's voxels."""
+    fields = torch.empty(gates, grid.ndim, *grid.shape)
+    for gate, field in enumerate(fields):
+        field.copy_(model.field_on(grid, State(gate)))
+    return fields
 
 
 def interpolate(values: Tensor, positions: Sequence[float], position: float) -> Tensor:

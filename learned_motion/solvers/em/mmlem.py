@@ -13,13 +13,14 @@ from learned_motion.core.on_demand import deferred
 from learned_motion.core.result import Result
 from learned_motion.core.study import Study
 from learned_motion.deform.fields import warp
+from learned_motion.motion.estimate import Estimate
 from learned_motion.motion.summary import describe_motion
 from learned_motion.solvers.em.choice import choose_plan
 from learned_motion.solvers.em.cropping import Box, patient_box, smoothing_as_uncropped
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.memory import release_memory, result_fits
 from learned_motion.solvers.em.model import JointModel
-from learned_motion.solvers.em.motion_round import MotionEstimate, count_rounds, motion_round
+from learned_motion.solvers.em.motion_round import count_rounds, motion_round
 from learned_motion.solvers.em.plan import Plan
 from learned_motion.solvers.em.preparation import data_notes, given_motion, load_data
 from learned_motion.solvers.em.priors import PLANS
@@ -39,7 +40,7 @@ def solve_mmlem(
     study: Study,
     settings: MmlemSettings,
     context: Context,
-    estimate: MotionEstimate | None = None,
+    estimate: Estimate | None = None,
     unaligned: Tensor | None = None,
     smoothing: float = 1.0,
 ) -> Result:
@@ -58,13 +59,13 @@ def solve_mmlem(
     motion: MotionModel
     given = None
     if context.model is not None:
-        motion, estimate = context.model, MotionEstimate(torch.zeros(0))
+        motion, estimate = context.model, Estimate(())
     else:
         with stage("motion"):
             given = given_motion(study, settings) if context.motion.kind == "given" else None
-            start = None if given is None else (box.cut if box else Tensor.clone)(given.in_voxels())
-            estimate = estimate or _find_motion(data, start, settings, context, state)
-        motion = Motion.from_voxels(grid, estimate.fields.cpu(), settings.action)
+            start = None if given is None else given.displacement
+            start = box.cut(start) if box and start is not None else start
+            motion = estimate = estimate or _find_motion(data, start, settings, context, state)
     with stage("attenuation"):
         data.move_mu_maps(motion)
     with stage("smoothness"):
@@ -82,12 +83,13 @@ def solve_mmlem(
         )
     image = image.cpu()
     sampled = Motion.of(motion, grid, data.states, settings.action)
-    checks = describe_motion(sampled, image, settings.reference, estimate.scores, estimate.rejected)
+    checks = describe_motion(sampled, image, settings.reference, estimate.verdict)
     details = {"prior": settings.prior, **plan.details(), "ranks": data.ranks.size}
     notes: list[Note | str] = [
         *data_notes(data),
         *_reference_notes(study, settings),
-        *estimate.notes,
+        *estimate.verdict.notes(),
+        *estimate.notes(),
         *state.notes(),
     ]
     if box:
@@ -95,7 +97,7 @@ def solve_mmlem(
         uncorrected = {name: box.pad(values) for name, values in uncorrected.items()}
         if given is not None:
             motion = sampled = given
-            given.displacement[list(estimate.rejected)] = 0
+            given.displacement[list(estimate.verdict.rejected)] = 0
     del data, state, estimate
     release_memory()
     return Result(
@@ -145,18 +147,18 @@ def _find_motion(
     settings: MmlemSettings,
     context: Context,
     state: SavedState,
-) -> MotionEstimate:
+) -> Estimate:
+    start = Estimate(()) if given is None else Estimate.given(data.study.grid, given)
     if context.motion.kind == "none" or len(data.gates) == 1:
-        still = data.zeros(len(data.study.gates), data.study.grid.ndim)
-        return MotionEstimate(still if given is None else given)
+        return start
     if given is None and settings.reference not in data.counts:
         raise InputError(
             f"The reference gate {settings.reference} holds no counts, so no other gate can be "
             f"matched to it. Choose another, such as reference={data.gates[0]}."
         )
-    estimate, done = state.load("motion", MotionEstimate)
+    estimate, done = state.load("motion", Estimate)
     if estimate is None and given is not None:
-        estimate = MotionEstimate(given.to(settings.device))
+        estimate = start
     for index in range(done, count_rounds(data, settings) if given is None else 1):
         estimate = motion_round(data, estimate, settings, context)
         state.save("motion", estimate, index + 1)

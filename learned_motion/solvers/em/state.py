@@ -20,6 +20,8 @@ from torch import Tensor
 
 from learned_motion.core.atomic import atomic_file
 from learned_motion.core.errors import InputError
+from learned_motion.motion.estimate import Estimate
+from learned_motion.motion.stored import StoredEstimate
 from learned_motion.networks.weights import shipped_weights
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.identity import Identity
@@ -59,6 +61,7 @@ class SavedState:
         """Replace the record called `name` with the one reached after `step` steps."""
         if not self._writes:
             return
+        record = StoredEstimate.of(record) if isinstance(record, Estimate) else record
         values = {item.name: getattr(record, item.name) for item in dataclasses.fields(record)}
         tensors = {k: v.cpu().contiguous() for k, v in values.items() if isinstance(v, Tensor)}
         plain = to_jsonable_python({k: v for k, v in values.items() if k not in tensors})
@@ -111,14 +114,19 @@ class SavedState:
                 header = _migrated(json.loads(file.metadata()["state"]), self._identity)
                 self._check(path, header)
                 tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
-            hints = get_type_hints(kind)
-            values = {
-                key: None if value is None else TypeAdapter(hints[key]).validate_python(value)
-                for key, value in header["values"].items()
-            }
-            device = self._data.settings.device
-            values |= {key: tensor.to(device, copy=True) for key, tensor in tensors.items()}
-            return kind(**values), int(header["step"])
+            data, stored = self._data, StoredEstimate if kind is Estimate else kind
+            values = header["values"]
+            values |= {key: it.to(data.settings.device, copy=True) for key, it in tensors.items()}
+            if kind is Estimate and "rows" not in values:
+                given = self._context.motion.kind == "given"
+                values = StoredEstimate.migrated(values, data.study.grid, data.gates, given)
+            hints = get_type_hints(stored)
+            for key, value in values.items():
+                if value is not None and not isinstance(value, Tensor):
+                    values[key] = TypeAdapter(hints[key]).validate_python(value)
+            record: Any = stored(**values)
+            record = record.restored(data.study.grid) if kind is Estimate else record
+            return record, int(header["step"])
         except InputError:
             raise
         except _DAMAGE:

@@ -9,6 +9,7 @@ from learned_motion.core.errors import InputError
 from learned_motion.core.result import Result
 from learned_motion.core.study import Study
 from learned_motion.deform.fields import warp
+from learned_motion.motion.check import Verdict
 from learned_motion.motion.summary import describe_motion
 from learned_motion.networks.unrolled import UnrolledNetwork
 from learned_motion.networks.weights import describe_weights, load_weights, shipped_weights
@@ -42,7 +43,7 @@ def solve(study: Study, settings: UnrolledSettings, context: Context) -> Result:
         method="unrolled",
         image=image,
         gates=warp(image[None, None], found.motion.in_voxels(), settings.action, "itk")[:, 0],
-        checks=describe_motion(found.motion, image, settings.reference, scores, rejected),
+        checks=describe_motion(found.motion, image, settings.reference, Verdict(scores, rejected)),
         uncorrected=uncorrected,
         convergence={},
         details={"scheme": network.options},

@@ -14,7 +14,8 @@ from torch import Tensor
 from learned_motion.deform.fields import compose
 from learned_motion.deform.sampling import pull
 from learned_motion.deform.smoothing import gaussian_blur, resize
-from learned_motion.motion.models.cells import Cells
+from learned_motion.motion.folds import SMALLEST_JACOBIAN
+from learned_motion.motion.models.control_grid import ControlGrid
 from learned_motion.solvers.variational.estimation import Estimation
 from learned_motion.solvers.variational.grids import field_of_view
 from learned_motion.solvers.variational.model import Model, Solution
@@ -22,7 +23,7 @@ from learned_motion.solvers.variational.model import Model, Solution
 _LITERAL_ROUNDS = 2
 # A cycle asks twice for what remains, and once for the whole.
 _FIRST_CYCLES, _CYCLES = 1, 3
-_MOST_CELLS = 48
+_MOST_CONTROLS = 48
 # As a share of the field of view.
 _STEP_BLUR = 1 / 32
 # How far, in voxels, a step is followed to see how it changes the data.
@@ -32,7 +33,6 @@ _LONGEST = 6.0
 # last change is added.
 _MOMENTUM = 0.3
 _SHARES = (1.0, 0.5, 0.25)
-_LEAST_JACOBIAN = 0.1
 # In nats: the gain below which no further cycle follows, what a whole answer may lose against
 # fields that have been fitted to the noise, and the size of a pattern of motion that is noise.
 _SMALL_GAIN, _ALLOWED_LOSS, _NOISE_PATTERN = 100.0, 30.0, 30.0
@@ -51,7 +51,7 @@ class Alternation:
     def __init__(self, estimation: Estimation, model: Model, first: bool) -> None:
         self._estimation, self._model, self._first = estimation, model, first
         grid = model.level.grid
-        self._cells = Cells.over(grid, [min(size, _MOST_CELLS) for size in grid.shape])
+        self._controls = ControlGrid.over(grid, [min(size, _MOST_CONTROLS) for size in grid.shape])
         self._last: Tensor | None = None
         self._gain, self.settled = math.inf, False
 
@@ -69,8 +69,8 @@ class Alternation:
     def _take_whole(self, solution: Solution) -> None:
         """Go as far towards the estimator's whole motion as the data allow."""
         fits, start = self._model.level.fits, self._fields()
-        sizes = self._cells.sizes(start)
-        onward = resize(self._estimation.whole(solution), self._cells.shape)
+        sizes = self._controls.sizes(start)
+        onward = resize(self._estimation.whole(solution), self._controls.shape)
         step = compose((start[:1] / sizes).expand_as(onward), onward / sizes) * sizes - start
         step = step - self._origin(step)
 
@@ -88,13 +88,13 @@ class Alternation:
 
     def _add_remaining(self, solution: Solution) -> None:
         level, start = self._model.level, self._fields()
-        cells, step = self._cells, torch.zeros_like(start)
-        found = resize(self._estimation.remaining(solution), cells.shape)
+        controls, step = self._controls, torch.zeros_like(start)
+        found = resize(self._estimation.remaining(solution), controls.shape)
         width = _STEP_BLUR * field_of_view(level.grid)
-        step[-level.gates :] = gaussian_blur(found, [width / size for size in cells.spacing])
+        step[-level.gates :] = gaussian_blur(found, [width / size for size in controls.spacing])
         if self._model.parts.known:
             step[0] = 0
-        step = pull(step, start / cells.sizes(start))
+        step = pull(step, start / controls.sizes(start))
         lengths = self._lengths(solution, start, step)
         step[-level.gates :] *= lengths.view(-1, *[1] * (step.ndim - 1))
         if self._last is not None:
@@ -123,10 +123,10 @@ class Alternation:
 
     def _calmed(self, solution: Solution, fields: Tensor) -> Tensor:
         """Damp the patterns of motion that are too faint for the data to show."""
-        level, cells, origin = self._model.level, self._cells, self._origin(fields)
+        level, controls, origin = self._model.level, self._controls, self._origin(fields)
         slopes = level.differences.vectors(self._model.images.moved(solution.variables))
-        voxels = math.prod(level.grid.shape) / math.prod(cells.shape)
-        edges = (resize(slopes.square(), cells.shape).clamp(min=0) * voxels).sqrt()
+        voxels = math.prod(level.grid.shape) / math.prod(controls.shape)
+        edges = (resize(slopes.square(), controls.shape).clamp(min=0) * voxels).sqrt()
         seen = ((fields - origin) * edges * (level.noise_pull / level.grid.spacing[-1])).flatten(1)
         nats, patterns = torch.linalg.eigh((seen @ seen.T).cpu().double())
         shares = (nats / (nats + _NOISE_PATTERN)).clamp(min=1e-12)
@@ -141,15 +141,16 @@ class Alternation:
     def _fields(self) -> Tensor:
         fixed = self._model.fixed
         assert fixed is not None
-        return fixed.cells.interpolate(fixed.values, self._cells.shape)
+        return fixed.controls.interpolate(fixed.values, self._controls.points)
 
     def _move(self, fields: Tensor) -> None:
         assert self._model.fixed is not None
-        self._model.move(replace(self._model.fixed, cells=self._cells, values=fields))
+        self._model.move(replace(self._model.fixed, controls=self._controls, values=fields))
 
     def _gates(self, solution: Solution, fields: Tensor) -> Tensor:
         self._move(fields)
         return solution.gates()
 
     def _unfolded(self, fields: Tensor) -> bool:
-        return bool(self._cells.jacobian(fields).min() > _LEAST_JACOBIAN)
+        # Between the control points it may be lower.
+        return bool(self._controls.jacobian(fields).min() > 2 * SMALLEST_JACOBIAN)

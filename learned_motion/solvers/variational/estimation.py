@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from learned_motion.core.grid import Grid
+from learned_motion.core.motion import voxel_sizes
 from learned_motion.deform.fields import inverse
 from learned_motion.deform.sampling import pull
 from learned_motion.deform.smoothing import gaussian_blur, resize
 from learned_motion.motion.estimators.base import MotionEstimator
-from learned_motion.motion.models.base import GateFields
-from learned_motion.motion.models.cells import Cells
+from learned_motion.motion.models.base import gate_fields
+from learned_motion.motion.models.control_grid import ControlGrid
+from learned_motion.motion.models.sampled import SampledModel
 from learned_motion.solvers.variational.corrections import corrections
 from learned_motion.solvers.variational.level import Level
 from learned_motion.solvers.variational.model import Model, Solution
@@ -40,7 +42,7 @@ class Estimation:
     estimator: MotionEstimator
     literal: bool = False
 
-    def as_given(self, solution: Solution) -> GateFields:
+    def as_given(self, solution: Solution) -> SampledModel:
         """Return the fields from the reference gate, or from a known template, to every gate."""
         model, level, gates = solution.model, solution.model.level, solution.gates()
         images = gates + corrections(model, gates, _LITERAL_CORRECTION_ITERATIONS)
@@ -48,7 +50,7 @@ class Estimation:
         grid, reference = level.study.grid, 0 if model.parts.known else level.settings.reference
         images = resize(images, grid.shape) * level.scales.intensity
         motion = self._estimate(level, images, grid, reference)
-        return GateFields(Cells.over(grid), model.parts.timeline.stops, motion.to(gates))
+        return SampledModel(ControlGrid.over(grid), model.parts.timeline.stops, motion.to(gates))
 
     def whole(self, solution: Solution) -> Tensor:
         """Return the fields, in mm, from the first of the timeline's stops to each of them."""
@@ -69,11 +71,14 @@ class Estimation:
         (model, variables), level = solution, solution.model.level
         path = model.path(variables)
         assert path is not None
-        cells, template = path.motion.cells, _blurred(model.images.moved(variables)[None], _BLUR)
+        controls, template = (
+            path.motion.controls,
+            _blurred(model.images.moved(variables)[None], _BLUR),
+        )
         changes = corrections(model, model.gates(variables, path), _CORRECTION_ITERATIONS)
-        sizes = cells.sizes(changes)
+        sizes = controls.sizes(changes)
         undone = inverse(path.fields / sizes, iterations=6, tolerance=0.02) * sizes
-        aligned = pull(changes[:, None], cells.in_voxels(undone, level.grid.shape))[:, 0]
+        aligned = pull(changes[:, None], controls.in_voxels(undone, level.grid))[:, 0]
         aligned = _blurred(aligned, _BLUR)
         gain = float(_CONTRAST * template.std() / aligned.std().clamp(min=1e-12))
         aligned = aligned * min(max(gain, 1), _MOST_GAIN)
@@ -88,7 +93,8 @@ class Estimation:
     def _estimate(self, level: Level, images: Tensor, grid: Grid, reference: int) -> Tensor:
         images = images.clamp(min=0) if level.scales.nonnegative else images
         action = level.settings.action
-        return self.estimator.estimate(images, grid, reference, action=action).displacement
+        found = self.estimator.estimate(images, grid, reference, action=action)
+        return gate_fields(found, grid, len(images)).to(images) * voxel_sizes(grid, images)
 
 
 def _after_template(model: Model, gates: Tensor) -> Tensor:

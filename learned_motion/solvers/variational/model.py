@@ -5,8 +5,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from learned_motion.deform.smoothing import resize
-from learned_motion.motion.models.base import GateFields, MotionModel
-from learned_motion.motion.models.cells import Cells
+from learned_motion.motion.models.control_grid import ControlGrid
+from learned_motion.motion.models.sampled import SampledModel
+from learned_motion.motion.models.velocity import VelocityModel
 from learned_motion.objectives.priors import Prior
 from learned_motion.solvers.variational import settings as options
 from learned_motion.solvers.variational.data_fit import data_term
@@ -39,7 +40,7 @@ class Model:
         self._held = [timeline.stop_of(gate) for gate in parts.still]
         self.images = self._choose_images(prior)
         self.space: VelocitySpace | None = None
-        self.fixed: GateFields | None = None
+        self.fixed: SampledModel | None = None
         self._fixed_path: Path | None = None
         if parts.motion == "optimised" and isinstance(settings, options.FlowSettings):
             self.space = VelocitySpace(settings, parts, level.study.grid, level.grid)
@@ -83,7 +84,7 @@ class Model:
             terms |= self.space.costs(variables, flow, self.images.moved(variables))
         return terms
 
-    def move(self, fields: GateFields) -> None:
+    def move(self, fields: SampledModel) -> None:
         """Take these fields as the motion, but for the gates that are to stay still."""
         self.fixed = fields.holding(self._held, self._reference)
         self._fixed_path = self._path(self.fixed)
@@ -108,19 +109,19 @@ class Model:
         if (path := self.path(variables)) is None:
             return None
         fields = path.motion.anchored_at(self._reference).fields()[-self.level.gates :]
-        return path.motion.cells.interpolate(fields, self.level.grid.shape)
+        return path.motion.controls.interpolate(fields, self.level.grid)
 
-    def _path(self, motion: MotionModel) -> Path:
-        return Path(motion, self.level.gates, self.level.grid.shape, self.level.settings.action)
+    def _path(self, motion: SampledModel | VelocityModel) -> Path:
+        return Path(motion, self.level.gates, self.level.grid, self.level.settings.action)
 
-    def _first_fields(self) -> GateFields:
+    def _first_fields(self) -> SampledModel:
         level, stops = self.level, self.parts.timeline.stops
         grid = level.study.grid if self.parts.motion == "given" else level.grid
         fields = level.rough.new_zeros(len(stops), grid.ndim, *grid.shape)
         for index, gate in enumerate(level.study.gates):
             if self.parts.motion == "given" and gate.motion is not None:
                 fields[index] = gate.motion
-        return GateFields(Cells.over(grid), stops, fields)
+        return SampledModel(ControlGrid.over(grid), stops, fields)
 
     def _choose_images(self, own: Prior | None) -> Images:
         level, parts, settings = self.level, self.parts, self.level.settings

@@ -1,24 +1,25 @@
 """Carrying images along a motion."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 from torch import Tensor
 
+from learned_motion.core.grid import Grid
 from learned_motion.core.motion import Action
 from learned_motion.deform.sampling import pull
-from learned_motion.motion.models.base import MotionModel
-from learned_motion.motion.models.cells import Cells
+from learned_motion.motion.models.control_grid import ControlGrid
+from learned_motion.motion.models.sampled import SampledModel
+from learned_motion.motion.models.velocity import VelocityModel
 
 
 class Carrier:
-    """Moves `(batch, [z,] y, x)` images of one shape, each by its own field on cells."""
+    """Moves `(batch, [z,] y, x)` images on one grid, each by its own field on control points."""
 
-    def __init__(self, cells: Cells, fields: Tensor, shape: Sequence[int], action: Action) -> None:
-        self._fields, self._jacobian = cells.in_voxels(fields, shape), None
+    def __init__(self, controls: ControlGrid, fields: Tensor, grid: Grid, action: Action) -> None:
+        self._fields, self._jacobian = controls.in_voxels(fields, grid), None
         if action == "mass":
-            self._jacobian = cells.interpolate(cells.jacobian(fields), shape)
+            self._jacobian = controls.interpolate(controls.jacobian(fields), grid)
 
     def __call__(self, images: Tensor) -> Tensor:
         # The projectors take the object to end at a slice's edge, but a body goes on along z.
@@ -33,9 +34,9 @@ class Path:
     The motion's last `gates` positions are the gates. One before them is a known template.
     """
 
-    motion: MotionModel
+    motion: SampledModel | VelocityModel
     gates: int
-    shape: tuple[int, ...]
+    grid: Grid
     action: Action
 
     @property
@@ -52,4 +53,4 @@ class Path:
         return self.carrier(self.motion.onward())
 
     def carrier(self, fields: Tensor) -> Carrier:
-        return Carrier(self.motion.cells, fields, self.shape, self.action)
+        return Carrier(self.motion.controls, fields, self.grid, self.action)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from learned_motion.core.errors import SolverError
 from learned_motion.core.motion import Motion
+from learned_motion.core.notes import sentences
 from learned_motion.core.result import Result
 from learned_motion.core.study import Study
 from learned_motion.motion.models.timeline import Timeline
@@ -44,12 +45,8 @@ def solve(method: str, study: Study, settings: TvSettings, context: Context) -> 
         motion = Motion(study.grid, fields.cpu().contiguous(), settings.action)
     elif isinstance(settings, FlowSettings):
         motion = Motion.still(study.grid, len(gates), settings.action)
-    checks = (
-        describe_motion(motion, image, settings.reference, verdict.scores, verdict.rejected)
-        if motion
-        else ()
-    )
-    notes = [*solver.scales.notes, *verdict.notes(estimated), *_stalled(last)]
+    checks = describe_motion(motion, image, settings.reference, verdict) if motion else ()
+    notes = [*solver.scales.notes, *sentences(verdict.notes("data")), *_stalled(last)]
     if model.parts.tries_source and model.parts.source:
         notes.append(
             "The gates differ in intensity in a way that no motion explains, so a source was "
@@ -107,7 +104,7 @@ class _Images:
             grid = model.level.grid
             fields = torch.zeros(model.level.gates, grid.ndim, *grid.shape)
             if path is not None:
-                fields = path.motion.cells.interpolate(path.fields, grid.shape).cpu()
+                fields = path.motion.controls.interpolate(path.fields, grid).cpu()
             for axis, component in zip("zyx"[-grid.ndim :], fields.unbind(1), strict=True):
                 extras[f"template_field_{axis}"] = component
         return extras

@@ -1,14 +1,14 @@
 """Testing the motion against no motion, on views that neither has been fitted to."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from learned_motion.core.study import Study
-from learned_motion.motion.models.base import GateFields
-from learned_motion.motion.self_check import Advantage
+from learned_motion.motion.check import Advantage, Verdict, together
+from learned_motion.motion.models.sampled import SampledModel
 from learned_motion.solvers.variational.data_fit import GateFit
 from learned_motion.solvers.variational.model import Solution
 
@@ -16,46 +16,8 @@ from learned_motion.solvers.variational.model import Solution
 _ONE_IN, _ONE_IN_PLENTY, _PLENTY = 5, 3, 24
 # A gate with fewer views cannot spare one, and gives runs of bins instead.
 _FEWEST_VIEWS, _RUN = 4, 4
-# Scores, in standard deviations, that show a motion to be real, and to do harm.
-_REAL, _HARMFUL = 2.0, -2.0
+# The score, in standard deviations, at which a model deserves more freedom.
 _CLEAR = 5.0
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """What the self-check found.
-
-    Attributes:
-        scores: each checked gate's advantage, in standard deviations of the noise.
-        rejected: the gates that are to stay where the reference is.
-        moves: whether the motion as a whole passed.
-        against_rest: the same gates' scores against the solution in which nothing moves.
-    """
-
-    scores: Mapping[int, float] = field(default_factory=dict)
-    rejected: tuple[int, ...] = ()
-    moves: bool = True
-    against_rest: Mapping[int, float] = field(default_factory=dict)
-
-    @property
-    def clear(self) -> bool:
-        return self.moves and not self.rejected
-
-    def final(self) -> "Verdict":
-        """Reject every gate if the whole has failed."""
-        return self if self.moves else Verdict(self.against_rest, tuple(self.scores), False)
-
-    def notes(self, estimated: bool) -> list[str]:
-        if self.clear:
-            return []
-        names = ("gates " if len(self.rejected) > 1 else "gate ") + str(list(self.rejected))[1:-1]
-        names = names if self.rejected else "the template"
-        finding = (
-            f"No motion was found in {names} that explains unseen data better than none"
-            if estimated
-            else f"The motion given for {names} explains the data worse than no motion"
-        )
-        return [f"{finding}, so none was used there; motion.check=false keeps it."]
 
 
 def unseen_rays(study: Study, device: str) -> list[Tensor]:
@@ -81,8 +43,7 @@ def judge(moving: Solution, resting: Solution, unseen: Sequence[Tensor]) -> Verd
     """Compare a solution with one in which nothing moves, and each gate with the reference.
 
     Fields that are all wrong in the same way confirm one another through their template, so the
-    whole must beat a fit of its own without motion. Motion that the user gave may rest on better
-    evidence than the data, and is dropped only where they speak against it.
+    whole must beat a fit of its own without motion.
     """
     (model, variables), level = moving, moving.model.level
     fits, reference = level.fits_of(unseen), level.settings.reference
@@ -90,35 +51,34 @@ def judge(moving: Solution, resting: Solution, unseen: Sequence[Tensor]) -> Verd
     assert path is not None
     gates, estimated = model.gates(variables, path), model.parts.finds_motion
     alike = path.fields[reference].expand_as(path.motion.fields())
-    at_reference = replace(path, motion=GateFields(path.motion.cells, path.motion.positions, alike))
+    held = SampledModel(path.motion.controls, path.motion.positions, alike)
     checked = [
         gate
         for gate, study_gate in enumerate(level.study.gates)
         if gate != reference and (estimated or _any(study_gate.motion))
     ]
-    unmoved = model.gates(variables, at_reference)
-    own = {
-        gate: advantage(fits[gate], gates[gate], fits[gate], unmoved[gate]).score
-        for gate in checked
-    }
+    unmoved = model.gates(variables, replace(path, motion=held))
+    own = {k: advantage(fits[k], gates[k], fits[k], unmoved[k]) for k in checked}
+    return Verdict.of(own, estimated, together(_advantages(moving, resting, unseen)))
+
+
+def rejection(
+    verdict: Verdict, moving: Solution, resting: Solution, unseen: Sequence[Tensor]
+) -> Verdict:
+    """Reject every gate of a motion that has failed as a whole, with its score against rest."""
     whole = _advantages(moving, resting, unseen)
-    rejected = tuple(gate for gate in checked if own[gate] <= (0 if estimated else _HARMFUL))
-    moves = _sum(whole).score > (_REAL if estimated else _HARMFUL)
-    return Verdict(own, rejected, moves, {gate: whole[gate].score for gate in checked})
+    scores = {gate: whole[gate].score for gate in verdict.scores}
+    return replace(verdict, scores=scores, rejected=tuple(scores))
 
 
 def clearly_better(first: Solution, second: Solution, unseen: Sequence[Tensor]) -> bool:
     """Tell whether a model with more freedom explains the unseen rays so well as to deserve it."""
-    return _sum(_advantages(first, second, unseen)).score > _CLEAR
+    return together(_advantages(first, second, unseen)).score > _CLEAR
 
 
 def _advantages(first: Solution, second: Solution, unseen: Sequence[Tensor]) -> list[Advantage]:
     fits = [solution.model.level.fits_of(unseen) for solution in (first, second)]
     return list(map(advantage, fits[0], first.gates(), fits[1], second.gates()))
-
-
-def _sum(advantages: Sequence[Advantage]) -> Advantage:
-    return Advantage(*map(sum, zip(*advantages, strict=True)))
 
 
 def advantage(fit: GateFit, image: Tensor, other_fit: GateFit, other: Tensor) -> Advantage:

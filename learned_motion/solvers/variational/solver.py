@@ -7,6 +7,7 @@ from torch import Tensor
 
 from learned_motion.core.grid import Grid
 from learned_motion.core.study import Study
+from learned_motion.motion.check import Verdict
 from learned_motion.solvers.settings import Context
 from learned_motion.solvers.variational.estimation import Estimation
 from learned_motion.solvers.variational.grids import pixels_across, pyramid
@@ -15,9 +16,9 @@ from learned_motion.solvers.variational.model import Solution
 from learned_motion.solvers.variational.parts import Parts, choose_parts
 from learned_motion.solvers.variational.scales import Scales
 from learned_motion.solvers.variational.self_check import (
-    Verdict,
     clearly_better,
     judge,
+    rejection,
     unseen_rays,
 )
 from learned_motion.solvers.variational.settings import TvSettings
@@ -44,7 +45,7 @@ class Solver:
         self.parts = choose_parts(study, settings, context.motion)
         literal, estimation = context.own_motion is not None, None
         if context.estimator is not None and context.motion.kind == "learned":
-            estimation = Estimation(context.estimator.unrefined(), literal)
+            estimation = Estimation(context.estimator.first, literal)
         usual = _TOLERANCE_UNREFINED if self.parts.motion == "estimated" else _TOLERANCE
         tolerance = usual if settings.tolerance is None else settings.tolerance
         self.stages = Stages(estimation, context.prior, tolerance)
@@ -104,16 +105,18 @@ class Solver:
             early = self._rest(level, resting, _STATIC_ITERATIONS)
             resting = self._rest(level, early, _FURTHER_STATIC_ITERATIONS)
             moving = self._move(copy(level), plain, moving or (None if plain.known else early))
-            if (verdict := judge(moving, resting, unseen)).clear:
+            verdict = judge(moving, resting, unseen)
+            if verdict.moves and not verdict.rejected:
                 break
         assert moving is not None
         assert resting is not None
+        tried = moving
         if not verdict.moves and 0 < len(verdict.rejected) < len(verdict.scores):
             # One gate's wrong motion may have spoilt the whole.
             rest = replace(self.parts, still=verdict.rejected).plain()
             moving = self._move(moving.model.level, rest, moving)
             verdict = replace(verdict, moves=judge(moving, resting, unseen).moves)
-        self.verdict = verdict = verdict.final()
+        self.verdict = verdict if verdict.moves else rejection(verdict, tried, resting, unseen)
         if not verdict.moves or (len(verdict.rejected) == len(unseen) - 1 and not plain.known):
             self.parts = self.parts.at_rest()
             return resting

@@ -10,7 +10,8 @@ from learned_motion.core.grid import Grid
 from learned_motion.deform.fields import warp
 from learned_motion.deform.smoothing import along_axes, resize
 from learned_motion.deform.spline import spline_matrix
-from learned_motion.motion.models.cells import Cells
+from learned_motion.motion.folds import SMALLEST_JACOBIAN
+from learned_motion.motion.models.control_grid import ControlGrid
 from learned_motion.motion.models.timeline import accumulate
 from learned_motion.motion.models.velocity import VelocityModel
 from learned_motion.objectives.differences import Differences
@@ -30,11 +31,10 @@ _TRANSPORT_WEIGHT = 0.028
 _FLOW_TV_WEIGHT = 1.0
 # In kernel widths.
 _KNOT_SPACING = 0.9
-_CELL_SIZE = 0.5
+_CONTROL_GAP = 0.5
 # In voxels of a coarse grid, which would not see the ripples that narrower kernels leave.
 _NARROWEST = 0.6
-# Compression beyond this Jacobian determinant is charged steeply, so that flows do not fold.
-LEAST_JACOBIAN = 0.15
+# Compression is charged steeply from three times the Jacobian's floor, so that flows do not fold.
 _FOLD_WEIGHT = 1e4
 
 
@@ -51,12 +51,12 @@ class VelocitySpace:
         span = field_of_view(grid)
         self._unit = _DISPLACEMENT[grid.ndim] * span
         self.widths = settings.kernel_mm or tuple(span * share for share in _KERNELS)
-        cell = _CELL_SIZE * min(self.widths)
+        gap = _CONTROL_GAP * min(self.widths)
         shape = [
-            min(max(_round_up(length / cell), 4), size) if cell else size
+            min(max(_round_up(length / gap), 4), size) if gap else size
             for length, size in zip(level.extent, level.shape, strict=True)
         ]
-        self.cells = Cells.over(level, shape)
+        self.controls = ControlGrid.over(level, shape)
         reference = timeline.gates[settings.reference]
         self._weights = torch.ones_like(self._durations)
         if settings.time_weighted:
@@ -70,10 +70,10 @@ class VelocitySpace:
             f"velocity_{index}": self._basis(width, size, grid, level)
             for index, (width, size) in enumerate(zip(self.widths, self._sizes(grid), strict=True))
         }
-        self._regions_per_cell = math.prod(s / (_REGION * span) for s in self.cells.spacing)
+        self._regions_per_point = math.prod(s / (_REGION * span) for s in self.controls.spacing)
 
     def zeros(self, like: Tensor) -> Variables:
-        leading = (self.curves.shape[1], self.cells.ndim)
+        leading = (self.curves.shape[1], self.controls.points.ndim)
         return {
             name: like.new_zeros(*leading, *(matrix.shape[1] for matrix in basis))
             for name, basis in self._bases.items()
@@ -99,7 +99,9 @@ class VelocitySpace:
         reference = timeline.stop_of(self._settings.reference)
         held = tuple((timeline.stop_of(gate), reference) for gate in self._parts.still)
         anchor = self._parts.anchor // steps
-        return VelocityModel(self.cells, timeline.stops, self.steps(variables), steps, anchor, held)
+        return VelocityModel(
+            self.controls, timeline.stops, self.steps(variables), steps, anchor, held
+        )
 
     def norm(self, variables: Variables) -> Term:
         coefficients = torch.cat([variables[name].flatten() for name in self._bases])
@@ -107,12 +109,12 @@ class VelocitySpace:
 
     def costs(self, variables: Variables, flow: VelocityModel, image: Tensor) -> Terms:
         """Return the motion's penalties; `image` is what moves, as it is at the anchor."""
-        settings, cells, steps = self._settings, self.cells, flow.velocity
-        squeezed = (LEAST_JACOBIAN - cells.jacobian(flow.nodes)).clamp(min=0)
+        settings, controls, steps = self._settings, self.controls, flow.velocity
+        squeezed = (3 * SMALLEST_JACOBIAN - controls.jacobian(flow.nodes)).clamp(min=0)
         terms = {"motion": self.norm(variables), "folding": squares(squeezed, _FOLD_WEIGHT)}
-        if weight := settings.transport_weight * _TRANSPORT_WEIGHT * self._regions_per_cell:
-            fields = flow.nodes / cells.sizes(steps)
-            mass = warp(resize(image, cells.shape)[None, None], fields, settings.action)
+        if weight := settings.transport_weight * _TRANSPORT_WEIGHT * self._regions_per_point:
+            fields = flow.nodes / controls.sizes(steps)
+            mass = warp(resize(image, controls.shape)[None, None], fields, settings.action)
             per_step = (self._weights / self._durations).to(mass).view(-1, *[1] * (mass.ndim - 1))
             density = (mass[1:] + mass[:-1]).clamp(min=0) / 2 * per_step
             speed = steps / self._unit
@@ -120,9 +122,9 @@ class VelocitySpace:
                 weight / 2 * (density * speed.square()).sum(),
                 squares(density.detach().sqrt() * speed, weight).probe,
             )
-        if weight := settings.flow_tv_weight * _FLOW_TV_WEIGHT * self._regions_per_cell:
-            differences = Differences(cells.shape, cells.spacing)
-            strain = differences.vectors(steps / cells.spacing[-1]).transpose(1, 2)
+        if weight := settings.flow_tv_weight * _FLOW_TV_WEIGHT * self._regions_per_point:
+            differences = Differences(controls.shape, controls.spacing)
+            strain = differences.vectors(steps / controls.spacing[-1]).transpose(1, 2)
             terms["flow_tv"] = lengths(strain.flatten(0, 1), weight, 0.01 / len(steps))
         return terms
 
@@ -137,22 +139,22 @@ class VelocitySpace:
         return [self._unit * narrowness**0.75 * w / math.hypot(*widths) for w in widths]
 
     def _basis(self, width: float, size: float, grid: Grid, level: Grid) -> list[Tensor]:
-        """Return, for each axis, the matrix from coefficients to a velocity in mm on the cells."""
+        """Return, for each axis, the matrix from coefficients to a velocity in mm."""
         matrices = []
-        for axis, cells in enumerate(self.cells.shape):
+        for axis, count in enumerate(self.controls.shape):
             coarse = level.shape[axis] < grid.shape[axis]
             wider = max(width, _NARROWEST * level.spacing[axis]) if coarse else width
             # Wider kernels are made smaller, so that a smooth motion costs the same.
             if width == 0:
-                matrices.append(torch.eye(cells) * math.sqrt(cells / grid.shape[axis]))
+                matrices.append(torch.eye(count) * math.sqrt(count / grid.shape[axis]))
             else:
-                root = _kernel_root(cells, grid.extent[axis] / wider)
+                root = _kernel_root(count, grid.extent[axis] / wider)
                 matrices.append(root * math.sqrt(width / wider))
         return [matrices[0] * size, *matrices[1:]]
 
 
 def _new_basis(old: Tensor, new: Tensor) -> Tensor:
-    """Return the matrix from one basis's coefficients to those of another, on finer cells."""
+    """Return the matrix from one basis's coefficients to those of a finer one."""
     values = spline_matrix(len(old), len(new), 0, len(new), "line") @ old
     return (torch.linalg.pinv(new.double(), rtol=1e-3) @ values.double()).float()
 
@@ -162,11 +164,11 @@ def _round_up(value: float) -> int:
     return math.ceil(value - 1e-4)
 
 
-def _kernel_root(cells: int, widths_across: float) -> Tensor:
-    """Return `B` such that `B Bᵀ` is the kernel `exp(-r² / (2 width²))` between the cells."""
+def _kernel_root(points: int, widths_across: float) -> Tensor:
+    """Return `B` such that `B Bᵀ` is the kernel `exp(-r² / (2 width²))` between the points."""
     count = _round_up(widths_across / _KNOT_SPACING) + 3
     knots = (torch.arange(count, dtype=torch.float64) - (count - 1) / 2) * _KNOT_SPACING
-    centres = ((torch.arange(cells, dtype=torch.float64) + 0.5) / cells - 0.5) * widths_across
+    centres = ((torch.arange(points, dtype=torch.float64) + 0.5) / points - 0.5) * widths_across
     exponent = (centres[:, None] - knots).square()
     root = torch.where(exponent < 18, torch.exp(-exponent), 0)
     return (root * (_KNOT_SPACING**2 * 2 / math.pi) ** 0.25).float()

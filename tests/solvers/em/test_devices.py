@@ -101,12 +101,14 @@ class _Transfers(TorchFunctionMode):
     indirect=["scan"],
 )
 def test_another_device_gives_the_cpus_image(scan, difference, monkeypatch, options, tolerance):
-    # The imitation can do neither of these, and they change no value.
+    # The imitation can do none of these, and they change no value.
+    monkeypatch.setattr(torch, "is_autocast_enabled", lambda _: False)
     monkeypatch.setattr(torch, "autocast", lambda *_, **__: nullcontext())
     monkeypatch.setattr(torch, "inference_mode", lambda on=True: torch.set_grad_enabled(not on))
     study = scan.study((1, 2), (0, 2), factors=True)
     options = {"iterations": 1, "subsets": 1, "check": options["motion"] == "given", **options}
     with _Transfers(), _Operations():
         remote = lm.reconstruct(study, device=str(_DEVICE), **options)
+        gates = remote.gates  # They are sampled from the model, on its device.
     assert remote.image.is_cpu
-    assert difference(remote.gates, lm.reconstruct(study, **options).gates) < tolerance
+    assert difference(gates, lm.reconstruct(study, **options).gates) < tolerance

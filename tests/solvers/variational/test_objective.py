@@ -13,7 +13,7 @@ from learned_motion.acquisitions.parallel.geometry import ParallelGeometry
 from learned_motion.core.errors import SolverError
 from learned_motion.core.grid import Grid
 from learned_motion.core.study import Gate
-from learned_motion.motion.models.cells import Cells
+from learned_motion.motion.models.control_grid import ControlGrid
 from learned_motion.motion.models.timeline import Timeline
 from learned_motion.motion.settings import MotionSettings
 from learned_motion.objectives.data_terms import Gaussian
@@ -40,7 +40,7 @@ def make_model(study, method, **options):
 
 
 def covariance_along_x(space):
-    """Return the prior covariance of the displacement in x, along the first row of cells."""
+    """Return the prior covariance of the displacement in x, along the first row of points."""
     zeros = space.zeros(torch.zeros(()))
     bases = torch.autograd.functional.jacobian(
         lambda *values: space.steps(dict(zip(zeros, values, strict=True)))[0, 1, 0],
@@ -186,7 +186,7 @@ def test_the_flow_s_variation_is_its_strain(measure, drifting):
     model = make_model(measure(drifting), "optical_flow", time_steps=1)
     variables, flow = uniform_flow(model, 3.0)
     assert model.space.costs(variables, flow, variables["image"][0])["flow_tv"].value == 0
-    count, step = flow.cells.shape[1], flow.cells.spacing[1]
+    count, step = flow.controls.shape[1], flow.controls.spacing[1]
     shear = replace(flow, velocity=flow.velocity.flip(1) / 3 * step * torch.arange(count))
     cost = model.space.costs(variables, shear, variables["image"][0])["flow_tv"].value
     assert cost.item() == pytest.approx(16**2 * (count - 1) / count, rel=0.02)
@@ -229,8 +229,11 @@ def test_a_gate_s_correction_solves_for_four_rays_in_four_steps():
 
 
 def test_compression_brightens_only_a_mass():
-    cells, axis = Cells.over(Grid((16, 16), (2.0, 2.0)), (4, 4)), 8 * (torch.arange(4.0) - 1.5)
+    controls, axis = (
+        ControlGrid.over(Grid((16, 16), (2.0, 2.0)), (4, 4)),
+        8 * (torch.arange(4.0) - 1.5),
+    )
     inward = 0.2 * torch.stack(torch.meshgrid(axis, axis, indexing="ij"))[None]
     for action, value in (("mass", 1.2**2), ("intensity", 1)):
-        moved = Carrier(cells, inward, (16, 16), action)(torch.ones(1, 16, 16))
+        moved = Carrier(controls, inward, controls.image, action)(torch.ones(1, 16, 16))
         assert moved[0, 4:12, 4:12].mean().item() == pytest.approx(value)

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from learned_motion.deform.smoothing import along_axes
-from learned_motion.motion.estimators._frame import Frame
+from learned_motion.motion.region import Region
 from learned_motion.networks.series_posterior import cosine_matrix
 
-# Correlation lengths, in cells, of the Gaussian kernels that are mixed.
+# Correlation lengths, in control points, of the Gaussian kernels that are mixed: about an octave
+# apart, up to half a region. The mixtures are only starts, from which the prior is fitted.
 _LENGTHS = (0.8, 1.6, 3.0, 5.5, 16.0)
 _FIRST_MIXTURE = (0.003, 0.03, 0.3, 0.6, 0.03)
 _WIDE_MIXTURE = (1e-5, 1e-4, 0.005, 0.15, 0.85)
@@ -22,7 +23,7 @@ _COMPONENT_FLOOR = 0.05
 
 
 class Anchor(NamedTuple):
-    """An estimate of the velocities, and its expected error `(component, *cells)`, both in mm."""
+    """Estimated velocities, and their expected error `(component, *controls)`, in mm."""
 
     velocity: Tensor
     spread: Tensor
@@ -33,11 +34,11 @@ class VelocityPrior:
     """The covariance `gates ⊗ components ⊗ space`, with the reference gate at rest.
 
     Space is a mixture of Gaussian kernels, with `variances` in mm², and is diagonal in the cosine
-    basis. Velocities are made from white coefficients, `(batch, gate - 1, component, *cells)`.
+    basis. Velocities are made from white coefficients, `(batch, gate - 1, component, *controls)`.
     An `anchor` is a second Gaussian factor, which `LocalModel.restrained` applies.
     """
 
-    frame: Frame
+    region: Region
     reference: int
     variances: Tensor
     gates: Tensor
@@ -45,21 +46,25 @@ class VelocityPrior:
     anchor: Anchor | None = None
 
     @classmethod
-    def around(cls, frame: Frame, velocity: Tensor, reference: int) -> "VelocityPrior":
+    def around(cls, region: Region, velocity: Tensor, reference: int) -> "VelocityPrior":
         """Return a smooth prior of a velocity's size, in which neighbouring gates move alike."""
-        size_mm = float(velocity.square().mean().sqrt()) + frame.pixel_size
+        size_mm = float(velocity.square().mean().sqrt()) + region.pixel_size
         variances = torch.tensor(_FIRST_MIXTURE, dtype=torch.float64) * size_mm**2
-        components = torch.eye(frame.ndim, dtype=torch.float64)
-        return cls(frame, reference, variances, _cycle(len(velocity), reference), components)
+        components = torch.eye(region.ndim, dtype=torch.float64)
+        return cls(region, reference, variances, _cycle(len(velocity), reference), components)
 
     @classmethod
-    def wide(cls, frame: Frame, velocity: Tensor, reference: int, pixels: float) -> "VelocityPrior":
-        """Return a prior that lets everything shift by so many pixels."""
-        variances = torch.tensor(_WIDE_MIXTURE).double() * (pixels * frame.pixel_size) ** 2
-        return replace(cls.around(frame, velocity, reference), variances=variances)
+    def wide(cls, region: Region, velocity: Tensor, reference: int) -> "VelocityPrior":
+        """Return a prior that lets everything shift by four pixels."""
+        variances = torch.tensor(_WIDE_MIXTURE).double() * (4 * region.pixel_size) ** 2
+        return replace(cls.around(region, velocity, reference), variances=variances)
+
+    def anchored_at(self, velocity: Tensor) -> "VelocityPrior":
+        """Move the anchor, if any. Where the data were silent, a fit has not left it anyway."""
+        return replace(self, anchor=self.anchor and Anchor(velocity, self.anchor.spread))
 
     def velocities(self, white: Tensor) -> Tensor:
-        bases = [cosine_matrix(size) for size in self.frame.cells]
+        bases = [cosine_matrix(size) for size in self.region.controls.shape]
         smooth = along_axes(white * self._amplitudes, bases, transposed=True)
         return self._mix(smooth, self._mixing)
 
@@ -75,7 +80,7 @@ class VelocityPrior:
     def coefficient_variances(self) -> Tensor:
         """Return the squared size of the velocity that each coefficient makes."""
         sizes = self.gates.diagonal()[:, None] * self.components.diagonal()
-        return sizes.to(self._amplitudes).view(*sizes.shape, *[1] * self.frame.ndim) * (
+        return sizes.to(self._amplitudes).view(*sizes.shape, *[1] * self.region.ndim) * (
             self._amplitudes.square()
         )
 
@@ -98,9 +103,9 @@ class VelocityPrior:
         components = _reshaped(self.components, fitted, simulated, axis=2)
         return replace(
             self,
-            variances=(self.variances * growth).clamp(min=(1e-4 * self.frame.pixel_size) ** 2),
+            variances=(self.variances * growth).clamp(min=(1e-4 * self.region.pixel_size) ** 2),
             gates=gates.lerp(cycle, _GATE_FLOOR),
-            components=components.lerp(torch.eye(self.frame.ndim).double(), _COMPONENT_FLOOR),
+            components=components.lerp(torch.eye(self.region.ndim).double(), _COMPONENT_FLOOR),
         )
 
     def _mix(self, values: Tensor, matrix: Tensor) -> Tensor:
@@ -108,13 +113,14 @@ class VelocityPrior:
         return mixed.view(len(values), -1, *values.shape[2:])
 
     def _spectrum(self, values: Tensor) -> Tensor:
-        return along_axes(values, [cosine_matrix(size) for size in self.frame.cells])
+        return along_axes(values, [cosine_matrix(size) for size in self.region.controls.shape])
 
     @cached_property
     def _kernels(self) -> Tensor:
         squared = torch.zeros(())
-        for size, step in zip(self.frame.cells, self.frame.cell_spacing, strict=True):
-            frequencies = math.pi * torch.arange(size) / (size * step) * self.frame.cell_size
+        points = self.region.controls.points
+        for size, length in zip(points.shape, points.extent, strict=True):
+            frequencies = math.pi * torch.arange(size) / length * self.region.control_size
             squared = squared[..., None] + frequencies**2
         # The floor keeps `whitened` well conditioned, and the numbers normal.
         powers = [(-0.5 * length**2 * squared).clamp(min=-20).exp() for length in _LENGTHS]
@@ -125,7 +131,7 @@ class VelocityPrior:
 
     @cached_property
     def _amplitudes(self) -> Tensor:
-        return self._kernels.sum(0).sqrt().to(self.frame.device)
+        return self._kernels.sum(0).sqrt().to(self.region.device)
 
     @cached_property
     def _mixing(self) -> Tensor:
@@ -133,7 +139,7 @@ class VelocityPrior:
         root = _power(self.gates, 0.5)
         rows = [root[: self.reference], torch.zeros_like(root[:1]), root[self.reference :]]
         mixing = torch.kron(torch.cat(rows), _power(self.components, 0.5))
-        return mixing.float().to(self.frame.device)
+        return mixing.float().to(self.region.device)
 
     @cached_property
     def _unmixing(self) -> Tensor:

@@ -1,4 +1,4 @@
-"""Images with missing voxels, at lower resolutions."""
+"""Blurring, shrinking and interpolating images that have missing voxels and noise."""
 
 import math
 from collections.abc import Sequence
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from learned_motion.deform.sampling import pull
 from learned_motion.deform.smoothing import gaussian_blur, resize
 
 
@@ -43,6 +44,23 @@ def shrink_measured(
     sums, weights = resize(values * weights, shape), resize(weights, shape)
     sums, shares = (gaussian_blur(part, [blur] * len(shape)) for part in (sums, weights))
     return sums / shares.clamp(min=1e-6 * float(shares.max()) + 1e-30), weights
+
+
+def evenly_pulled(images: Tensor, fields: Tensor) -> Tensor:
+    """Pull images so that every field, even none, smooths them alike.
+
+    Interpolation smooths the noise most half way between voxels, which would favour such motion.
+    """
+    fraction = fields - fields.floor()
+    moved, nudge = pull(images, fields), 0.25 - fraction * (1 - fraction)
+    for axis in range(fields.shape[1]):
+        moved = moved + nudge[:, axis, None] / 2 * second_difference(moved, 2 + axis)
+    return moved
+
+
+def second_difference(values: Tensor, axis: int) -> Tensor:
+    ends = torch.zeros_like(values.narrow(axis, 0, 1))
+    return values.diff(dim=axis).diff(1, axis, ends, ends)
 
 
 def quantile(values: Tensor, share: float) -> float:

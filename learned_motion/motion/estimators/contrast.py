@@ -1,6 +1,7 @@
 """Noticing that the contrast changes between frames, so that it is not taken for motion."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -9,11 +10,16 @@ from torch.nn import functional
 from learned_motion.core.motion import Action
 from learned_motion.deform.fields import jacobian_determinant
 from learned_motion.deform.sampling import pull
-from learned_motion.motion._changing_frames import Frames
-from learned_motion.motion._pyramid import quantile
+from learned_motion.motion.estimate import Estimate
+from learned_motion.motion.estimators._changing_frames import ChangingFrames
+from learned_motion.motion.estimators.base import Stage
+from learned_motion.motion.models.velocity import StationaryModel
+from learned_motion.motion.pyramid import quantile
+from learned_motion.motion.series import Series
 
+# The limits here are empirical: they part the filling hearts in the tests from the beating ones.
 # Gaps in level that prove a change and that suggest one. With each, how much worse than a free
-# deformation the smooth motion may then fit, in units of `Frames.cost`.
+# deformation the smooth motion may then fit, in units of `ChangingFrames.cost`.
 _PLAIN_GAP, _PLAIN_TOLERANCE = 2.5, 0.35
 _FAINT_GAP, _FAINT_TOLERANCE = 0.9, 0.15
 # A swelling, as the logarithm of the volume, is doubted if it leaves so many times the noise.
@@ -26,17 +32,34 @@ _TOO_NOISY, _BRIEF = 0.2, 0.01
 _THIN = 4
 
 
-def motion_under_changing_contrast(
-    frames: Frames, velocity: Tensor, action: Action
-) -> Tensor | None:
-    """Return better velocities if the contrast changes, and None if `velocity` can stand.
+class ChangingContrast(Stage):
+    """Replaces a deformation that has followed a change of contrast by a smooth one.
 
     A change is suspected where a patch has another level than any motion could give it, or where
     an organ swells steadily and still fits badly. It is accepted if smooth motion, with the
     contrast free, then fits about as well; a real contraction fits much worse that way.
     """
-    fields = frames.fields(velocity)
-    aligned, seen = frames.moved(frames.roots, fields)
+
+    def improve(self, series: Series, found: Estimate) -> Estimate:
+        frames, region = ChangingFrames(series), series.region
+        if series.earlier is not None and series.earlier.contrast_changes:
+            smooth = frames.align()
+        else:
+            fields = series.aligning(found, region.pixels)
+            if (doubt := _doubt(frames, fields, series.action)) is None:
+                return found
+            (tolerance, mask), smooth = doubt, frames.align()
+            loss = frames.cost(region.flow_on_pixels(smooth), mask) - frames.cost(fields, mask)
+            if not loss < tolerance:
+                return found
+        return replace(found.rigid(), flow=StationaryModel(region, smooth), contrast_changes=True)
+
+
+def _doubt(
+    frames: ChangingFrames, fields: Tensor, action: Action
+) -> tuple[float, Tensor | None] | None:
+    """If a change is suspected, return how much worse a smooth motion may fit, and where."""
+    aligned, seen = pull(frames.roots[:, None], fields)[:, 0], frames.seen(fields)
     volumes = jacobian_determinant(fields)[:, 0].clamp(min=1e-3)
     unseen = _around(((seen < 0.99) | (seen[frames.reference] < 0.99)).float()) > 0
     noisiness = pull(frames.noisiness[:, None], fields)[:, 0]
@@ -45,18 +68,15 @@ def motion_under_changing_contrast(
     if action == "mass":
         gaps = gaps.minimum(_gaps(aligned * volumes.sqrt(), ~unseen, noisiness, frames.reference))
     telling = frames.exposures.minimum(frames.exposures[frames.reference]) > _BRIEF
-    gap, region = float((gaps.flatten(1).amax(1) * telling).max()), None
-    if gap <= _PLAIN_GAP and action == "intensity" and len(aligned) > 3 and _drifts(volumes):
+    gap = float((gaps.flatten(1).amax(1) * telling).max())
+    if gap > _PLAIN_GAP:
+        return _PLAIN_TOLERANCE, None
+    if action == "intensity" and len(aligned) > 3 and _drifts(volumes):
         swollen = (volumes.log().abs().amax(0) > _SWOLLEN) & (aligned[frames.reference] > _BRIGHT)
         swollen = (_around(_around(swollen[None].float()))[0] > 0) & ~unseen.any(0)
         if _leftover(aligned, swollen, ~unseen.any(0)) > _UNEXPLAINED:
-            region = swollen
-    if region is None and gap <= _FAINT_GAP:
-        return None
-    tolerance = _PLAIN_TOLERANCE if gap > _PLAIN_GAP else _FAINT_TOLERANCE
-    smooth = frames.align()
-    loss = frames.cost(smooth, region) - frames.cost(velocity, region)
-    return smooth if loss < (tolerance if region is None else _SWELLING_TOLERANCE) else None
+            return _SWELLING_TOLERANCE, swollen
+    return (_FAINT_TOLERANCE, None) if gap > _FAINT_GAP else None
 
 
 def _gaps(aligned: Tensor, seen: Tensor, noisiness: Tensor, reference: int) -> Tensor:
@@ -96,14 +116,14 @@ def _drifts(volumes: Tensor) -> bool:
     return bool(steps[0] > 1.3 * steps[1:].max())
 
 
-def _leftover(aligned: Tensor, region: Tensor, shared: Tensor) -> float:
-    """Return the variance between the frames in a region, relative to its median in the body."""
+def _leftover(aligned: Tensor, mask: Tensor, shared: Tensor) -> float:
+    """Return the variance between the frames in a mask, relative to its median in the body."""
     lit = shared & (aligned.mean(0) > _LIT)
-    if not lit.any() or region.sum() < 5 * len(aligned):
+    if not lit.any() or mask.sum() < 5 * len(aligned):
         return 0.0
     body = aligned[:, lit]
     body = body / (body / body.mean(0)).median(1, keepdim=True).values
-    inside = aligned[:, region].cpu().double()
+    inside = aligned[:, mask].cpu().double()
     # Each frame has a scale of its own, which is the strongest pattern.
     powers = torch.linalg.eigvalsh(inside @ inside.T / inside.shape[1])
     return float(powers[:-1].mean()) / (quantile(body.var(0), 0.5) + 1e-4)

@@ -1,4 +1,4 @@
-"""One Gauss-Newton step on a field whose cells are joined by springs."""
+"""One Gauss-Newton step on a field whose control points are joined by springs."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from learned_motion.deform.smoothing import resize
+from learned_motion.motion.terms.quadratic import pooled_products
 from learned_motion.objectives.conjugate_gradients import conjugate_gradients
 
 _CONJUGATE_STEPS = 20
@@ -25,14 +26,11 @@ def elastic_step(
     """Return the step `s` that lowers `trust (residual + slopes·s)² + springs |∇v|² + bulk (∇·v)²`.
 
     There `v = field + s`. The first three arguments lie on pixels; the field and the springs lie
-    on cells that are `gaps` apart. Lengths are in pixels, and no step is longer than one, since
-    the linear model holds no further.
+    on control points that are `gaps` apart. Lengths are in pixels, and no step is longer than one,
+    since the linear model holds no further.
     """
-    cells, ndim = field.shape[1:], len(gaps)
-    weighted = slopes * trust
-    structure = slopes.new_empty(ndim, ndim, *cells)
-    for row, part in enumerate(weighted):
-        structure[row, row:] = structure[row:, row] = resize(part * slopes[row:], cells)
+    shape = field.shape[1:]
+    structure = pooled_products(slopes, lambda values: resize(values * trust, shape))
     links = [_midway(springs, axis) / gap**2 for axis, gap in enumerate(gaps)]
     diagonal = structure.diagonal().movedim(-1, 0) + _DAMPING + bulk / min(gaps) ** 2
     for axis, link in enumerate(links):
@@ -49,7 +47,7 @@ def elastic_step(
             curved.addcmul_(column, part)
         return add_tension(curved, direction)
 
-    pull = -add_tension(resize(weighted * residual, cells), field)
+    pull = -add_tension(resize(slopes * (trust * residual), shape), field)
     step = conjugate_gradients(curvature, pull, 1 / diagonal, _CONJUGATE_STEPS)
     return step / step.square().sum(0).sqrt().clamp(min=1)
 
@@ -71,7 +69,7 @@ def _add_forces(total: Tensor, forces: Tensor, axis: int) -> None:
 
 
 def _add_pressure(total: Tensor, values: Tensor, gaps: Sequence[float], bulk: float) -> Tensor:
-    """Add the gradient of the squared divergence, which is taken at the cells' corners."""
+    """Add the gradient of the squared divergence, which is taken between the points."""
     axes = [axis for axis, count in enumerate(values.shape[1:]) if count > 1]
     pressure = torch.zeros((), device=values.device)
     for axis in axes:

@@ -1,4 +1,4 @@
-"""Gauss-Newton steps on the rigid map between two images, each on its own grid."""
+"""The correlation of two images under a rigid map, each on its own grid."""
 
 import itertools
 import math
@@ -9,16 +9,15 @@ import torch
 from torch import Tensor
 
 from learned_motion.core.grid import Grid
-from learned_motion.deform.fields import derivative
 from learned_motion.deform.resampling import resample
 from learned_motion.deform.sampling import identity
-from learned_motion.motion._pyramid import reduced_shape, shrink_measured
-from learned_motion.motion.poses import Matrix, placed
+from learned_motion.motion.models.rigid import Matrix, placed
+from learned_motion.motion.pyramid import reduced_shape, shrink_measured
+from learned_motion.motion.terms.quadratic import image_slopes
 
 _BLUR = 0.8
 # Pixels that share a sample of noise under that blur, along one axis.
 _SHARED = 3.0
-_SETTLED_PIXELS = 0.01
 # An angle survives only if it is over about 2 sqrt(this) deviations of the noise.
 _DOUBT = 2.5
 
@@ -97,8 +96,7 @@ class Match:
         overlaps = fixed.mass @ covered / fixed.mass.sum() > 0.3 * min(1, volumes[1] / volumes[0])
         misfit = 1 - max(both, 0) ** 2 / (first * second) if overlaps else 1.0
         mean = torch.from_numpy(pair.mean(0)).view(grid.shape)
-        slopes = [derivative(mean, axis).flatten() / step for axis, step in enumerate(grid.spacing)]
-        turned = np.array(grid.direction) @ torch.stack(slopes).numpy()
+        turned = np.array(grid.direction) @ image_slopes(mean, grid.spacing).flatten(1).numpy()
         return cls(fixed, pose, float(misfit), pair[0] - pair[1], weights, turned)
 
     @property
@@ -157,15 +155,3 @@ class Match:
         bending = pull @ np.linalg.pinv(weighted @ bends.T, 1e-9) @ pull / self.variance
         turned = self.angles @ turning @ self.angles
         return float(whole @ hessian @ whole), float(turned), float(bending)
-
-
-def fit(moving: View, fixed: View, pose: Matrix, steps: int, sparing: bool = False) -> Match:
-    """Improve a pose, until it settles or for so many steps."""
-    match = Match.of(moving, fixed, pose)
-    for _ in range(steps if match.weights.any() else 0):
-        pose = match.stepped(sparing)
-        change = fixed.travel(np.asarray(np.linalg.inv(match.pose) @ pose))
-        match = Match.of(moving, fixed, pose)
-        if change < _SETTLED_PIXELS * fixed.size:
-            break
-    return match

@@ -1,7 +1,7 @@
-"""A fine last stage for sharp, textured images, in which organs may slide along each other.
+"""The measure for sharp, textured images, in which organs may slide along each other.
 
-It minimises `Σ log(c + local mean of (N(moving(x + u)) - N(fixed))²) + Σ λ (κ² + |∇u|²)^0.3` from
-coarse to fine. `N` gives every small window zero mean and unit variance, so shading and a change
+It is `Σ log(c + local mean of (N(moving(x + u)) - N(fixed))²) + Σ λ (κ² + |∇u|²)^0.3`.
+`N` gives every small window zero mean and unit variance, so shading and a change
 of contrast do not count. The logarithm discounts windows that match nowhere. Strains above `κ`
 grow ever cheaper, so a slip along a surface costs less than the same spread widely.
 """
@@ -16,19 +16,22 @@ from learned_motion.core.motion import as_vector
 from learned_motion.deform.fields import derivative
 from learned_motion.deform.sampling import pull
 from learned_motion.deform.smoothing import gaussian_blur, resize
-from learned_motion.motion._elastic import elastic_step
-from learned_motion.motion._pyramid import (
+from learned_motion.motion.descend import descend
+from learned_motion.motion.pyramid import (
     pixel_size,
     reduced_shape,
     reduced_spacing,
     shrink_measured,
 )
+from learned_motion.motion.terms.elasticity import elastic_step
+from learned_motion.motion.terms.quadratic import image_slopes
 
+# These are empirical; `benchmarks.sliding` shows what a change costs in error and time.
 _MOST_PIXELS = {2: 512**2, 3: 1_000_000}
 _COARSEST_SIDE = 14
 _LEVEL_RATIO = 1.5
-# In pixels of a level: the blur, the window of `N`, that of the logarithm, and a field's cells.
-_BLUR, _WINDOW, _TRUST_WINDOW, _CELL = 0.7, 1.9, 1.5, 2.0
+# In pixels of a level: the blur, the window of `N`, that of the logarithm, and control points' gap.
+_BLUR, _WINDOW, _TRUST_WINDOW, _CONTROL = 0.7, 1.9, 1.5, 2.0
 # A window is flat below this share of the typical variance.
 _FLAT = 0.01
 _SMALLEST_MISFIT = 0.03
@@ -50,8 +53,8 @@ class Level:
         full = pair.shape[1:]
         self.size, self.shape = size, reduced_shape(full, spacing, size)
         self.spacing = reduced_spacing(full, spacing, self.shape)
-        self.cells = reduced_shape(full, spacing, _CELL * size)
-        self._cell_spacing = reduced_spacing(full, spacing, self.cells)
+        self.controls = reduced_shape(full, spacing, _CONTROL * size)
+        self._control_spacing = reduced_spacing(full, spacing, self.controls)
         images, weights = shrink_measured(pair, weights, self.shape, _BLUR)
         self._weights = (weights > 0.9).float()
         variances = self._centred(images)[1].flatten(1)
@@ -60,7 +63,7 @@ class Level:
         typical = (roots**3).sum(1) / roots.sum(1).clamp(min=1e-30)
         images = images / typical.clamp(min=1e-20).view(-1, *[1] * len(full))
         # Organs slide along their surfaces, where the image has edges.
-        edges = resize(self._centred(images[0])[1], self.cells).sqrt()
+        edges = resize(self._centred(images[0])[1], self.controls).sqrt()
         self._springs = _STIFFNESS / (1 + _EDGE * edges)
         self._fixed, self._moving = self._normalised(images[0]), images[1]
 
@@ -83,15 +86,15 @@ class Level:
     def best_of(self, field: Tensor, others: Iterable[Tensor]) -> Tensor:
         """Take, place by place, another field where it matches better than `field`."""
         moved, seen = self.compare(field)
-        cost, best = self._cost(moved), field.new_zeros(self.cells)
+        cost, best = self._cost(moved), field.new_zeros(self.controls)
         # Ribs match their neighbours too, so where there is structure the shorter way is favoured.
-        favour = _SHORTER * resize(self._blur(self._fixed.square(), _WINDOW), self.cells)
+        favour = _SHORTER * resize(self._blur(self._fixed.square(), _WINDOW), self.controls)
         lengths = field.square().sum(0).sqrt() / self.size
         for other in others:
             moved, also_seen = self.compare(other)
             lead = self._blur((cost - self._cost(moved)) * seen * also_seen, _CHOICE_WINDOW)
             saved = (lengths - other.square().sum(0).sqrt() / self.size).clamp(-2, 2) / 2
-            lead = resize(lead, self.cells) + favour * saved
+            lead = resize(lead, self.controls) + favour * saved
             field, best = torch.where(lead > best, other, field), lead.maximum(best)
         return field
 
@@ -99,10 +102,9 @@ class Level:
         return self._misfit(moved - self._fixed).log()
 
     def descend(self, field: Tensor) -> Tensor:
-        """Improve a field in mm on this level's cells."""
-        for _ in range(_FINE_STEPS if math.prod(self.shape) > _MANY_PIXELS else _COARSE_STEPS):
-            field = self._step(field)
-        return field
+        """Improve a field in mm on this level's control points."""
+        many = math.prod(self.shape) > _MANY_PIXELS
+        return descend(field, self._step, _FINE_STEPS if many else _COARSE_STEPS)
 
     def _misfit(self, residual: Tensor) -> Tensor:
         return self._blur(residual.square(), _TRUST_WINDOW) + _SMALLEST_MISFIT
@@ -112,10 +114,8 @@ class Level:
         moved, seen = self.compare(field)
         residual, mean = moved - self._fixed, moved.lerp(self._fixed, 0.5)
         trust = seen / self._misfit(residual)
-        slopes = torch.stack(
-            [derivative(mean, axis) * (self.size / step) for axis, step in enumerate(self.spacing)]
-        )
-        gaps, pixels = [step / self.size for step in self._cell_spacing], field / self.size
+        slopes = image_slopes(mean, [step / self.size for step in self.spacing])
+        gaps, pixels = [step / self.size for step in self._control_spacing], field / self.size
         strains = torch.cat([derivative(pixels, 1 + axis) / gap for axis, gap in enumerate(gaps)])
         springs = self._springs * (1 + strains.square().sum(0) / _SLIPPING_STRAIN**2) ** -_POWER
         return field + self.size * elastic_step(slopes, residual, trust, pixels, gaps, springs)
@@ -143,12 +143,12 @@ def levels(pair: Tensor, weights: Tensor, spacing: Sequence[float]) -> list[Leve
 
 
 def slide(pyramid: Sequence[Level], field: Tensor) -> Tensor:
-    """Refine a `(component, ...)` pull field in mm; the result lies on the last level's cells."""
+    """Refine a `(component, ...)` pull field in mm; it ends on the last level's control points."""
     start = field
     for index, level in enumerate(pyramid):
-        field = level.descend(resize(field, level.cells))
+        field = level.descend(resize(field, level.controls))
         if index and math.prod(level.shape) < _MANY_PIXELS:
             # Blurred, organs drag the wall along, and its ribs then match their neighbours.
-            others = [level.descend(k * resize(start, level.cells)) for k in (0, 1)]
+            others = [level.descend(k * resize(start, level.controls)) for k in (0, 1)]
             field = level.descend(level.best_of(field, others))
     return field

@@ -5,36 +5,21 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from learned_motion.deform.sampling import pull
 from learned_motion.deform.smoothing import gaussian_blur, resize
-from learned_motion.motion._pyramid import blur_measured, reduced_shape
+from learned_motion.motion.pyramid import blur_measured, reduced_shape
+from learned_motion.motion.terms.quadratic import pooled_products
+from learned_motion.motion.terms.similarity import OFFSET, SMALLEST_VARIANCE, VARIANCE_FLOOR
 from learned_motion.networks.default_evidence import normalised
 
 # The width in pixels of the windows, and of the blocks in which their sums are kept.
 _WINDOW, _BLOCK = {2: 7.0, 3: 5.0}, 4.0
-# The share of the typical noise that every window has, and the least noise of all.
-_NOISE_FLOOR, _SMALLEST_VARIANCE = 0.3, 1e-5
 
 
 def roots(images: Tensor, weights: Tensor, sigmas: Sequence[float]) -> Tensor:
     """Return blurred square roots, in which the object is about 1 and Poisson noise is even."""
     scaled = normalised(images.unsqueeze(1))[:, 0]
     even = (weights > 0).float() + 1e-4
-    return blur_measured(scaled, even, sigmas).clamp_(min=0).add_(0.05).sqrt_()
-
-
-def evenly_pulled(images: Tensor, fields: Tensor) -> Tensor:
-    """Pull images so that every field, even none, smooths them alike.
-
-    Interpolation smooths the noise most half way between voxels, which would favour such motion.
-    """
-    fraction = fields - fields.floor()
-    moved, nudge = pull(images, fields), 0.25 - fraction * (1 - fraction)
-    for axis in range(fields.shape[1]):
-        bend = moved.diff(dim=2 + axis)
-        ends = torch.zeros_like(moved.narrow(2 + axis, 0, 1))
-        moved = moved + nudge[:, axis, None] / 2 * bend.diff(1, 2 + axis, ends, ends)
-    return moved
+    return blur_measured(scaled, even, sigmas).clamp_(min=0).add_(OFFSET).sqrt_()
 
 
 class LocalContrast:
@@ -62,17 +47,16 @@ class LocalContrast:
         shares = seen + 1e-4
         frames = torch.lerp((frames * shares).sum(0) / shares.sum(0), frames, seen)
         self.details = frames - gaussian_blur(frames, sigmas)
-        products = frames.new_empty(count, count, *self.blocks)
-        for row, detail in enumerate(self.details):
-            pooled = gaussian_blur(resize(detail * self.details[row:], self.blocks), widths)
-            products[row, row:] = products[row:, row] = pooled
+        products = pooled_products(
+            self.details, lambda values: gaussian_blur(resize(values, self.blocks), widths)
+        )
         covariance = products.movedim((0, 1), (-2, -1)).cpu().double()
         unit = torch.eye(count, dtype=torch.float64)
         lit = resize(frames.mean(0).square(), self.blocks).cpu()[..., None]
         lit = (lit - lit.min()).flatten(0, -2) + 1e-12
-        alone = 1 / torch.linalg.inv(covariance + _SMALLEST_VARIANCE * unit).diagonal(0, -2, -1)
+        alone = 1 / torch.linalg.inv(covariance + SMALLEST_VARIANCE * unit).diagonal(0, -2, -1)
         noise = ((alone.flatten(0, -2).log() * lit).sum(0) / lit.sum()).exp()
-        covariance = covariance + torch.diag(_NOISE_FLOOR * noise + _SMALLEST_VARIANCE)
+        covariance = covariance + torch.diag(VARIANCE_FLOOR * noise + SMALLEST_VARIANCE)
         self._covariance, self._lit = covariance, lit.view(self.blocks)
         self.precision = torch.linalg.inv(covariance).movedim((-2, -1), (0, 1)).to(frames)
 

@@ -1,0 +1,1 @@
+"""What a fit of the motion minimises: the misfit of images or counts, and its regularisers."""
