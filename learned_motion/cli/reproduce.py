@@ -9,7 +9,7 @@ from learned_motion.cli.resuming import state_folder
 from learned_motion.experiments.papers import write_up
 from learned_motion.experiments.papers.bench import Bench, Outcome
 from learned_motion.experiments.papers.catalogue import choose
-from learned_motion.experiments.papers.store import Store
+from learned_motion.experiments.papers.store import SUFFIX, Store
 from learned_motion.io.results.folder import check_output, output_folder
 from learned_motion.training.run_logging import check_loggers, log_run
 
@@ -25,7 +25,7 @@ def run(arguments: list[str]) -> None:
     check_loggers(loggers)
     check_output(out, keys.overwrite, (write_up.TABLES, write_up.RECORD, "config.yaml", *pictures))
 
-    with state_folder(out, "*.row.safetensors") as state:
+    with state_folder(out, f"*{SUFFIX}") as state:
         bench = Bench(keys.seed, keys.quick, keys.size, keys.start, Store(state, keys.resume))
         print(write_up.introduction(paper, bench), flush=True)
         outcomes = {}

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from learned_motion.api.reconstruction import reconstruct
 from learned_motion.experiments.metrics import nrmse, psnr, ssim
-from learned_motion.experiments.papers.scans import Protocol, Scan
+from learned_motion.experiments.papers.scans import Protocol, StudyWithTruth
 from learned_motion.experiments.papers.store import Store, Values
 
 PSNR, SSIM, NRMSE, SECONDS = "PSNR (dB)", "SSIM", "NRMSE", "CPU time (s)"
@@ -93,10 +93,10 @@ class Bench:
     def pixels(self) -> int | None:
         return self.size or (_QUICK_SIZE if self.quick else None)
 
-    def scan(self, protocol: Protocol) -> Scan:
+    def scan(self, protocol: Protocol) -> StudyWithTruth:
         return protocol.scan(self.seed, self.pixels)
 
-    def run(self, scan: Scan, method: str, **options: Any) -> Run:
+    def run(self, scan: StudyWithTruth, method: str, **options: Any) -> Run:
         shortened = _QUICK if self.quick and method != "fbp" else {}
         motion = "none" if method in ("fbp", "tv", "tv_time") else self.motion
         options = {"motion": motion, "seed": self.seed, **shortened, **options}
@@ -117,7 +117,7 @@ class Bench:
         seconds, gates, objective = map(values.pop, ("seconds", "gates", "objective"))
         return Run(gates, values, objective.tolist(), scan.truth, float(seconds))
 
-    def best_tv(self, scan: Scan, method: str = "tv", **options: Any) -> Run:
+    def best_tv(self, scan: StudyWithTruth, method: str = "tv", **options: Any) -> Run:
         """Run a method with the weight of total variation that is best against the truth."""
 
         def attempt(weight: float) -> Run:

@@ -9,7 +9,13 @@ import numpy as np
 from learned_motion.acquisitions.parallel.geometry import ParallelGeometry
 from learned_motion.core.study import Gate
 from learned_motion.experiments.papers.bench import SSIM, Bench, Outcome, Paper, Run
-from learned_motion.experiments.papers.scans import HEAD, HEAD_SERIES, TRIANGLES, Protocol, Scan
+from learned_motion.experiments.papers.scans import (
+    HEAD,
+    HEAD_SERIES,
+    TRIANGLES,
+    Protocol,
+    StudyWithTruth,
+)
 
 # Table 1: SSIM by the kernel's width. Its PSNR is on another scale.
 _KERNELS = {0.3: 0.660, 0.6: 0.703, 1: 0.737, 2: 0.769, 3: 0.766, 5: 0.764, 10: 0.682}
@@ -22,7 +28,7 @@ _NARROW, _STIFF = 1, 30
 _WEIGHTS = ((1e-1, 1e-5), (1e-3, 1e-3), (1e-5, 1e-1))
 
 
-def _start(title: str, scan: Scan) -> Outcome:
+def _start(title: str, scan: StudyWithTruth) -> Outcome:
     assert scan.study.template is not None
     return Outcome(title, pictures={"template": scan.study.template[None], "truth": scan.truth})
 
@@ -83,7 +89,7 @@ def _series(bench: Bench) -> Outcome:
     return outcome
 
 
-def _as_one_gate(scan: Scan) -> Scan:
+def _as_one_gate(scan: StudyWithTruth) -> StudyWithTruth:
     gates = scan.study.gates
     geometries = [cast(ParallelGeometry, gate.geometry) for gate in gates]
     angles = np.concatenate([geometry.angles for geometry in geometries])

@@ -23,7 +23,7 @@ _Phantom = Callable[[int], paper_phantoms.MovingPhantom]
 
 
 @dataclass(frozen=True)
-class Scan:
+class StudyWithTruth:
     """A study and each gate's true image."""
 
     study: Study
@@ -58,7 +58,7 @@ class Protocol:
     blur: float = 0.0
     true_motion: bool = False
 
-    def scan(self, seed: int = 0, size: int | None = None) -> Scan:
+    def scan(self, seed: int = 0, size: int | None = None) -> StudyWithTruth:
         """Project from a grid twice as fine as the image's. A smaller `size` shrinks all alike."""
         size = size or self.size
         rng = np.random.default_rng([seed, 0])
@@ -85,7 +85,7 @@ class Protocol:
             fields = self.phantom(seed).fields(size, times) * self.width / size
             gates = tuple(replace(gate, motion=fields[k]) for k, gate in enumerate(gates))
         template = frames[0] if self.template else None
-        return Scan(Study(gates, grid, "gaussian", template=template), frames[1:])
+        return StudyWithTruth(Study(gates, grid, "gaussian", template=template), frames[1:])
 
 
 @lru_cache(maxsize=1)

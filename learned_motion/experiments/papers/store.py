@@ -12,7 +12,7 @@ from torch import Tensor
 
 from learned_motion.core.atomic import atomic_file
 
-_SUFFIX = ".row.safetensors"
+SUFFIX = ".row.safetensors"
 _VERSION = "1"
 
 Values = dict[str, Tensor]
@@ -34,7 +34,7 @@ class Store:
         if self.folder is None:
             return compute()
         header = {"version": _VERSION, "run": description}
-        path = self.folder / (hashlib.sha256(description.encode()).hexdigest()[:24] + _SUFFIX)
+        path = self.folder / (hashlib.sha256(description.encode()).hexdigest()[:24] + SUFFIX)
         # A file that is missing, damaged or of another version only means that the run is repeated.
         with suppress(OSError, SafetensorError):
             if self.resume:
@@ -45,14 +45,3 @@ class Store:
         with atomic_file(path) as temporary:
             save_file(values, temporary, header)
         return values
-
-    def files(self) -> list[Path]:
-        return [] if self.folder is None else sorted(self.folder.glob(f"*{_SUFFIX}"))
-
-    def clear(self) -> None:
-        """Remove the runs, and the folder if it holds nothing else."""
-        for file in self.files():
-            file.unlink()
-        if self.folder is not None:
-            with suppress(OSError):
-                self.folder.rmdir()

@@ -12,7 +12,7 @@ from learned_motion.experiments.papers.gap import (
     star_variants,
     white_and_soft,
 )
-from learned_motion.experiments.papers.scans import MASS_HEART, MASS_STARS, Scan
+from learned_motion.experiments.papers.scans import MASS_HEART, MASS_STARS, StudyWithTruth
 
 _Table = tuple[tuple[float, ...], tuple[float, ...], tuple[float, ...]]
 
@@ -118,7 +118,9 @@ def _named(table: _Table) -> dict[str, tuple[float, ...]]:
     return dict(zip((SSIM, PSNR, NRMSE), table, strict=True))
 
 
-def _against_tv(title: str, scan: Scan, bench: Bench, ours: _Table | None, tv: _Table) -> Outcome:
+def _against_tv(
+    title: str, scan: StudyWithTruth, bench: Bench, ours: _Table | None, tv: _Table
+) -> Outcome:
     outcome = Outcome(title, pictures={"truth": scan.truth})
     outcome.add("transport", bench.run(scan, "transport"), ours and _named(ours))
     outcome.add("tv", bench.best_tv(scan), _named(tv))
