@@ -18,7 +18,7 @@ import torch
 import learned_motion as lm
 from benchmarks._case_arguments import parse_cases
 from benchmarks._tables import print_table
-from benchmarks.list_mode_cases import difference_from_stir, region_figures
+from benchmarks.list_mode_cases import difference_from_stir, nodule_distances, region_figures
 from learned_motion.experiments.comparison import best_psnr, share_of_gain
 from learned_motion.experiments.metrics import folded_voxels, hot, nrmse, psnr, ssim
 from learned_motion.io.formats.images import load_image
@@ -149,6 +149,8 @@ def breathing_listmode(case: Case) -> Iterator[Figure]:
     }
     for name, figure in region_figures(result.image, result.grid, case.data).items():
         yield Figure(f"{name} (%)", figure, *bounds[name])
+    apart = nodule_distances(result.on_ct, result.grid, case.data)
+    yield Figure("largest distance of a lesion from its nodule in the CT (mm)", max(apart), most=4)
     trace = np.loadtxt(case.data / "../breathing_traces/breathing.csv", delimiter=",", skiprows=1)
     signal = result.breathing
     correlation = np.corrcoef(signal.amplitude, np.interp(signal.times, *trace.T))[0, 1]

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy import ndimage
 
 from learned_motion.core.grid import Grid
 from learned_motion.corrections.scatter.compton import EnergyWindow
@@ -31,6 +32,21 @@ def region_figures(image: torch.Tensor, grid: Grid, folder: Path) -> dict[str, f
         "noise": float(liver.std() / liver.mean()),
     }
     return {name: 100 * figure for name, figure in figures.items()}
+
+
+def nodule_distances(on_ct: torch.Tensor, grid: Grid, folder: Path) -> list[float]:
+    """Return the mm from each nodule in the CT's lungs to the centre of the hot spot near it."""
+    ct = load_image(folder / "ct.nii.gz")
+    values = resample(on_ct, grid, ct.grid, antialias=False).numpy()
+    solid, count = ndimage.label(ct.values > -400)
+    places = np.indices(values.shape).reshape(3, -1).T * ct.grid.spacing
+    distances = []
+    for label in np.argsort(np.bincount(solid.ravel())[1:])[: count - 1] + 1:
+        nodule = places[solid.ravel() == label].mean(0)
+        near = values.ravel() * (np.linalg.norm(places - nodule, axis=1) < 15)
+        spot = np.average(places, 0, (near - 0.6 * near.max()).clip(0))
+        distances.append(float(np.linalg.norm(spot - nodule)))
+    return distances
 
 
 def difference_from_stir(folder: Path) -> float:
