@@ -4,6 +4,10 @@ import re
 from dataclasses import dataclass
 
 
+# A gamma comes with no more than 2% of their positrons. That of Zr-89 is seconds late.
+_PURE = ("C-11", "N-13", "O-15", "F-18", "Cu-62", "Cu-64", "Ga-68", "Ge-68", "Zr-89", "Ti-45")
+
+
 @dataclass(frozen=True)
 class Isotope:
     """`half_life` is in seconds, and `positron_fraction` is the share of decays that emit one."""
@@ -11,6 +15,11 @@ class Isotope:
     name: str
     half_life: float
     positron_fraction: float
+
+    @property
+    def has_prompt_gammas(self) -> bool:
+        """Whether a third photon may come with the pair, and add what no delayeds measure."""
+        return self.name not in _PURE
 
 
 _MINUTE, _HOUR, _DAY = 60.0, 3600.0, 86400.0
