@@ -176,6 +176,20 @@ def test_runs_and_their_average_keep_their_suv(write_pet, tmp_path, first, secon
     assert list(map(suv, written)) == pytest.approx([2] * 12, rel=5e-3)
 
 
+def test_the_average_of_frames_is_the_mean_over_time(write_series, tmp_path):
+    folder = write_series(
+        "pet",
+        np.stack([np.full(SHAPE, 100), np.full(SHAPE, 200)]),
+        modality="PT",
+        SeriesType=["DYNAMIC", "IMAGE"],
+        AcquisitionTime=lambda gate, z: f"1200{gate}0",
+        ActualFrameDuration=lambda gate, z: (10_000, 90_000)[gate],
+    )
+    out = lm.register(images=folder, motion="none").save(tmp_path / "out", format="dicom")
+    assert np.allclose(lm.load_image(out / "average.nii.gz").values, 190)
+    assert slices(out / "dicom/average")[0].ActualFrameDuration == 100_000
+
+
 @pytest.mark.parametrize("source", ["interfile", "nifti", "sidecar"])
 def test_frames_keep_their_times_in_every_format(write_hv, tmp_path, source):
     values, times = np.ones((2, *SHAPE), "f4"), [(5, 30), (35, 30 if source == "nifti" else 120)]
