@@ -1,7 +1,6 @@
 """Reconstructing a study."""
 
 import time
-from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -13,7 +12,7 @@ import torch
 from torch import nn
 
 from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry
-from learned_motion.acquisitions.validation import validate_study
+from learned_motion.api.check import check_study
 from learned_motion.api.listmode.dispatch import outline_of, solve
 from learned_motion.api.options import (
     MotionOption,
@@ -27,7 +26,6 @@ from learned_motion.core.errors import InputError, SolverError
 from learned_motion.core.motion import Motion, MotionModel
 from learned_motion.core.result import Result
 from learned_motion.core.study import Study
-from learned_motion.corrections.mu_check.check import gates_to_check, mismatch_with_gate
 from learned_motion.io.results.record import Provenance
 from learned_motion.io.study.any_study import load_study
 from learned_motion.motion.estimators.base import MotionEstimator
@@ -115,15 +113,10 @@ def reconstruct(
         loaded = study = _with_fields(study, model)
 
     with joined_ranks() if distributed else nullcontext(Ranks.current()) as ranks:
-        mapped: Sequence[int] = ()
-        if loaded is study:  # Events are checked as they are gated.
-            notes += validate_study(study, ranks.owns)
-            mapped = gates_to_check(study, settings.reference)
+        doubts = check_study(loaded, settings.reference)
         config = _config(study, method, settings, context)
         used = estimator.weights if estimator else None
-        describe = partial(Provenance.of_run, config, study.sources, used)
-        warning, provenance = _check_mu_maps_beside(describe, study, mapped, ranks)
-        notes += [warning] if warning else []
+        provenance = ranks.once(partial(Provenance.of_run, config, study.sources, used))
         with torch.inference_mode(False), torch.enable_grad():
             result, study = solve(loaded, method, settings, context)
     release_memory()
@@ -136,7 +129,9 @@ def reconstruct(
         "prior": None if prior is None else repr(prior),
     }
     details = result.details | {key: part for key, part in parts.items() if part}
-    result = result.updated(unit=study.unit, notes=(*result.notes, *notes), details=details)
+    result = result.updated(
+        unit=study.unit, notes=(*doubts, *result.notes, *notes), details=details
+    )
     return Reconstruction(
         **vars(result),
         provenance=provenance.finished(time.monotonic() - started, result.motion is not None),
@@ -144,20 +139,6 @@ def reconstruct(
         durations=tuple(gate.duration for gate in study.gates),
         from_stir=isinstance(study.gates[0].geometry, CylindricalGeometry),
     )
-
-
-def _check_mu_maps_beside(
-    describe: Callable[[], Provenance], study: Study, gates: Sequence[int], ranks: Ranks
-) -> tuple[str | None, Provenance]:
-    """Return the warning about the first mu-map that misses the counts, and the run's record."""
-    if not gates:
-        return None, ranks.once(describe)
-    warning, provenance = ranks.each(
-        [partial(mismatch_with_gate, study, gates[0]), describe], gates[0]
-    )
-    for gate in gates[1:]:
-        warning = warning or ranks.once(partial(mismatch_with_gate, study, gate), gate)
-    return warning, provenance
 
 
 def _with_fields(study: Study, model: MotionModel) -> Study:

@@ -61,9 +61,14 @@ def test_a_faulty_study_is_refused_with_its_cause(gate, study, message, method):
         _run(gate, study, method)
 
 
-def test_doubts_become_notes():
-    assert "gates[0] has no 'background'" in _run({"background": _ONES}).notes[-1]
-    assert "taken to be in 1/cm" in _run(study={"mu_map": _WATER / 10}).notes[-1]
+@pytest.mark.parametrize(
+    ("gate", "study", "name"),
+    [({"background": _ONES}, {}, "gates"), ({}, {"mu_map": _WATER / 10}, "counts")],
+)
+def test_doubts_are_refused_until_the_study_insists(gate, study, name):
+    with pytest.raises(lm.InputError, match=f"insist.*{name}"):
+        _run(gate, study)
+    assert _run(gate, {**study, "insist": name}).image.isfinite().all()
 
 
 @pytest.mark.parametrize("method", ["mmlem", "lddmm"])

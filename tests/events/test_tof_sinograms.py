@@ -66,10 +66,16 @@ def test_a_study_takes_corrections_without_time_of_flight(tmp_path):
         "mu_map: mu.npy\nimage: {shape: [7, 21, 21], spacing: [4, 5, 5]}\n"
         "gates: [{data: prompts.hs, multiplicative: factors.hs, background: randoms.hs}]"
     )
-    with pytest.warns(UserWarning, match="right for randoms"):
-        study = lm.load_study(tmp_path)
+    study = lm.load_study(tmp_path)
     image = lm.reconstruct(study, "mlem", prior="none", iterations=6, subsets=3).image
     assert (image - 100 * spot()).norm() < 0.2 * (100 * spot()).norm()
+
+    # Scatter lies in the body's timing bins, so spread evenly it is above the counts in the others.
+    scatter = lm.make_projector(GEOMETRY, GRID)(spot().mean() * 100 * torch.ones(GRID.shape))
+    save_sinogram(counts + scatter, GEOMETRY, tmp_path / "prompts.hs")
+    save_sinogram(7 + scatter.unflatten(0, (7, -1)).sum(0), plain, tmp_path / "randoms.hs")
+    with pytest.raises(InputError, match="its own timing bins"):
+        lm.reconstruct(tmp_path, "mlem")
 
 
 def test_the_header_that_stir_writes_for_the_signa(cases):

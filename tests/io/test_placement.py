@@ -135,10 +135,12 @@ def test_partial_cover_is_told(load, write_hv):
         pytest.warns(UserWarning, match="not as long as the scanner"),
         pytest.warns(UserWarning, match="covers 71% of the planes"),
     ):
-        load("mu_map: mu.hv")
+        continued = load("mu_map: mu.hv").mu_map
+    assert np.allclose(continued, np.asarray(MU)[[2, 2, 2, 3, 4, 5, 6]], atol=1e-6)
     write_hv("mu.hv", MU)
-    with pytest.warns(UserWarning, match="29% of the mu-map.*left out"):
+    with pytest.raises(InputError, match=r"29% of the mu-map.*beside the image grid"):
         load("mu_map: mu.hv\nimage: {shape: [7, 11, 5]}")
+    assert load("mu_map: mu.hv\nimage: {shape: [7, 11, 5]}\ninsist: coverage").mu_map.any()
 
 
 @pytest.mark.parametrize(("units", "factor"), [("1/mm", 0.1), ("1/m", 100)])

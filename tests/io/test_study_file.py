@@ -226,6 +226,6 @@ def test_the_reference_cases_there_and_back(cases, tmp_path, name):
             assert np.array_equal(getattr(ours, part), getattr(theirs, part))
 
 
-def test_units_without_a_mu_map_are_pointed_out(load):
-    with pytest.warns(UserWarning, match="attenuation is not corrected"):
-        assert load(f"{CLEAN}mu_map_units: HU\n").mu_map is None
+def test_units_without_a_mu_map_are_refused(load):
+    with pytest.raises(InputError, match="'mu_map_units' needs a 'mu_map'"):
+        load(f"{CLEAN}mu_map_units: HU\n")

@@ -31,6 +31,7 @@ class ListModeScan:
         breathing: `(sample, 2)`, the time in s and the value of a trace that the file holds.
         metadata: what the file says of the patient and the exam, under DICOM's keywords.
         format: the kind of file, in words.
+        gantry_axes: where the file's x, y and z were taken to point, for a patient in HFS.
         singles: each crystal's singles in any unit, where the file has them in place of delayeds.
     """
 
@@ -45,6 +46,7 @@ class ListModeScan:
     metadata: Mapping[str, str] = field(default_factory=dict)
     sources: tuple[Path, ...] = ()
     format: str = ""
+    gantry_axes: str = "LPS"
     singles: NDArray[np.float64] | None = None
 
     def while_counting(self) -> "ListModeScan":

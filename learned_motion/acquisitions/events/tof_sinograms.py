@@ -1,7 +1,7 @@
 """Cylindrical sinograms with time of flight, projected bin by bin as if each were an event."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -27,13 +27,14 @@ class TofGeometry(CylindricalGeometry):
 
     As in STIR, the timing bins are centred on a line's middle and rise towards its start, which is
     at negative y in view 0. `tof_bin_size` and `tof_fwhm` are in mm along the line. A bin joins
-    `tof_mashing` of the scanner's own.
+    `tof_mashing` of the scanner's own. With `tof_sign=-1` the timing bins rise the other way.
     """
 
     tof_bins: int
     tof_bin_size: float
     tof_fwhm: float
     tof_mashing: int = 1
+    tof_sign: int = field(default=1, repr=False)  # Saved states tell studies apart by the repr.
 
     def __post_init__(self) -> None:
         if not 0 < self.tof_bins <= 4096:
@@ -97,7 +98,9 @@ class TofProjector(LinearOperator):
             part = slice(start, start + step)
             ends = _line_ends(geometry, self._views[part]).reshape(-1, 3)
             lines = np.arange(len(ends) // 2, dtype=np.uint32)
-            bins = np.arange(geometry.tof_bins, dtype=np.uint16).repeat(len(lines))
+            bins = np.arange(geometry.tof_bins, dtype=np.uint16)[:: geometry.tof_sign].repeat(
+                len(lines)
+            )
             starts = np.tile(lines, geometry.tof_bins)
             # An event's bins rise towards its second end.
             events = Events(starts + len(lines), starts, bins)

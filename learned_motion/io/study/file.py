@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from learned_motion.acquisitions.events.tof_sinograms import TofGeometry
+from learned_motion.acquisitions.validation import check_gates_alike
 from learned_motion.core.errors import InputError
 from learned_motion.core.progress import track
 from learned_motion.core.sinogram import Sinogram
@@ -49,7 +51,10 @@ def build_study(keys: StudyKeys, path: Path, gates: Collection[int] | None = Non
         kind = kind_to_load(keys, files)
         geometries, grid = kind.load(keys, files, images)
         durations = _durations(keys, files, images.sources)
-        _check_all_or_none(keys)
+        if keys.noise == "poisson" and any(gate.weights for gate in keys.gates):
+            raise InputError("'weights' need 'noise: gaussian'; counts carry their own variance.")
+        if keys.tof_sign < 0 and not isinstance(geometries[0], TofGeometry):
+            raise InputError("'tof_sign' needs sinograms with time of flight. Remove it.")
         mu_map, own_maps = images.mu_maps(grid)
         template = images.template(keys.template, grid)
 
@@ -75,7 +80,10 @@ def build_study(keys: StudyKeys, path: Path, gates: Collection[int] | None = Non
     read = [path, *(s for file in store.files.values() for s in file.sources), *images.sources]
     sources = tuple(dict.fromkeys(source.absolute() for source in read))
     content = tuple(loaded), grid, keys.noise, mu_map, template
-    return Study(*content, sources, images.metadata, names=_mu_map_names(keys), insist=keys.insist)
+    study = Study(*content, sources, images.metadata, names=_mu_map_names(keys), insist=keys.insist)
+    with about(path):
+        check_gates_alike(study)
+    return study
 
 
 def _mu_map_names(keys: StudyKeys) -> dict[str, str]:
@@ -94,32 +102,6 @@ def _durations(keys: StudyKeys, files: Sequence[SinogramFile], sources: list[Pat
             f"gates[{durations.index(None)}] has no 'duration', but other gates have. Add it."
         )
     return [duration or 1.0 for duration in durations]
-
-
-def _check_all_or_none(keys: StudyKeys) -> None:
-    timed = [gate.time is not None for gate in keys.gates]
-    if any(timed) and not all(timed):
-        raise InputError(
-            f"gates[{timed.index(False)}] has no 'time', but other gates have. Add it."
-        )
-    weighted = [bool(gate.weights) for gate in keys.gates]
-    if any(weighted) and keys.noise == "poisson":
-        raise InputError("'weights' need 'noise: gaussian'; counts carry their own variance.")
-    if any(weighted) and not all(weighted):
-        raise InputError(
-            f"gates[{weighted.index(False)}] has no 'weights', but other gates have. Add them."
-        )
-    corrected = {
-        "mu_map": [bool(gate.mu_map or keys.mu_map) for gate in keys.gates],
-        "multiplicative": [bool(gate.multiplicative or gate.normalisation) for gate in keys.gates],
-        "background": [bool(gate.background) for gate in keys.gates],
-    }
-    for key, given in corrected.items():
-        if any(given) and not all(given) and "gates" not in keys.insist:
-            raise InputError(
-                f"gates[{given.index(False)}] has no '{key}', but other gates have. Add it, or add "
-                "'insist: [gates]' to leave that gate without this correction."
-            )
 
 
 def _corrections(

@@ -1,6 +1,5 @@
 """Telling whether a CT's numbers are Hounsfield units, with air at -1000 and water at 0."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +25,8 @@ def refuse_offset(values: Tensor, path: Path) -> None:
         if _has_offset(sample, offset):
             air, tissue = (np.median(_within(sample, it, offset)) for it in (_AIR, _TISSUE))
             other = {1024: " (or 1000)", -1024: " (or -1000)"}.get(offset, "")
+            if offset == 1024 and tissue < 1012:
+                offset, other = 1000, " (or 1024)"
             raise InputError(
                 f"{path} seems to have air at {air:.0f} and soft tissue at {tissue:.0f}, where "
                 f"Hounsfield units have -1000 and 0. That is an offset of {offset}{other}. Add "
@@ -35,7 +36,7 @@ def refuse_offset(values: Tensor, path: Path) -> None:
 
 
 def check_hounsfield(values: Tensor, path: Path) -> None:
-    """Refuse values that cannot be Hounsfield units, and warn where air is missing."""
+    """Refuse values that cannot be Hounsfield units, or that have no air around the body."""
     sample = _sample(values)
     if (sample > 63_000).mean() > _LEAST_SHARE and sample.min() >= 0:
         raise InputError(
@@ -50,17 +51,11 @@ def check_hounsfield(values: Tensor, path: Path) -> None:
             "the values are right, add 'mu_map_offset: 0' to the study."
         )
     corners = float(values[..., [0, 0, -1, -1], [0, -1, 0, -1]].median())
-    if min(corners, float(np.median(sample))) > 500:
-        raise InputError(
-            f"{path} is about {corners:.0f} in its corners, which in Hounsfield units is bone, so "
-            "its values seem to have an offset. Give water's number as 'mu_map_offset'."
-        )
     if corners > -500:
-        warnings.warn(
-            f"{path} has no air in its corners, so they attenuate like tissue. If its values have "
-            "an offset, state it as 'mu_map_offset' in the study (0 for none); if its background "
-            "was masked, set that to -1000.",
-            stacklevel=2,
+        raise InputError(
+            f"{path} is about {corners:.0f} in its corners, where air has -1000. If its values "
+            "seem to have an offset, give water's number as 'mu_map_offset'; if its background "
+            "was masked, set that to -1000. If the values are right, add 'mu_map_offset: 0'."
         )
 
 

@@ -10,13 +10,14 @@ from learned_motion.core.errors import InputError
 from learned_motion.core.exam import Exam
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
+from learned_motion.corrections.surroundings import map_on
 from learned_motion.deform.resampling import resample
 from learned_motion.io.formats.exams import joined
 from learned_motion.io.formats.fields import field_on_grid, read_field_file
 from learned_motion.io.formats.images import ANY_VOLUME, ImageFile, is_interfile, read_image_file
 from learned_motion.io.orientation import centre_of, spelt
 from learned_motion.io.paths import about, locate
-from learned_motion.io.study.mu_maps import to_mu_map
+from learned_motion.io.study.mu_maps import to_mu_map, turned
 from learned_motion.io.study.overlap import planes_covered, share_kept, slab_around
 from learned_motion.io.study.schema import StudyKeys
 
@@ -24,6 +25,8 @@ _PLACE_THE_SCANNER = (
     "Add 'scanner_centre:' to the study: the patient coordinates [z, y, x] of the scanner's "
     "centre, or an image that is centred there"
 )
+# Of the planes. The end planes of a scanner see too few counts to matter.
+_WHOLE = 0.9
 
 
 class StudyImages:
@@ -54,11 +57,6 @@ class StudyImages:
         names = [gate.mu_map for gate in self._keys.gates]
         moving = self._keys.mu_map
         maps = {n: self._mu_frames(n, grid) for n in dict.fromkeys([moving, *names]) if n}
-        if self._keys.mu_map_units and not maps:
-            warnings.warn(
-                "The study has 'mu_map_units' but no 'mu_map', so attenuation is not corrected.",
-                stacklevel=2,
-            )
         for name, frames in maps.items():
             if len(frames) not in (1, len(names)):
                 raise InputError(
@@ -76,7 +74,9 @@ class StudyImages:
         image, what = self.read(name, grid).image, f"template {self.locate(name)}"
         if image.is_series:
             raise InputError(f"The {what} holds {len(image.values)} frames. Give one image.")
-        return self._on_grid(image, image.grid, grid, what)
+        if self._covered(image, image.grid, grid, what) < _WHOLE:
+            raise InputError(f"The {what} is shorter than the grid. Pad it, or shorten 'image'.")
+        return resample(image.values, image.grid, grid)
 
     def motion(self, name: str | None, grid: Grid) -> Tensor | None:
         if name is None:
@@ -88,11 +88,23 @@ class StudyImages:
     def _mu_frames(self, name: str, grid: Grid) -> list[Tensor]:
         path, file = self.locate(name), self.read(name, grid)
         self._files.pop(path, None)  # A CT is large, and is not needed again.
-        slab, keys = slab_around(file.image, grid), self._keys
-        values = to_mu_map(replace(file, image=slab), path, keys.mu_map_units, keys.mu_map_offset)
+        whole, what = turned(file.image, self._keys.mu_map_axes), f"mu-map {path}"
+        slab = slab_around(whole, grid)
+        values = to_mu_map(replace(file, image=slab), path, self._keys)
+        frames = [Image(frame, slab.grid) for frame in values.reshape(-1, *slab.grid.shape)]
+        planes = min(self._covered(frame, whole.grid, grid, what) for frame in frames)
+        if (kept := share_kept(frames[0], grid)) < 0.95 and "coverage" not in self._keys.insist:
+            raise InputError(
+                f"{1 - kept:.0%} of the {what} lies beside the image grid, and would not attenuate."
+                " Check its position, or widen 'image'. To leave it out, add 'insist: [coverage]'."
+            )
+        if planes < _WHOLE:
+            warnings.warn(
+                f"The {what} covers {planes:.0%} of the planes. Its last ones go on in the others.",
+                stacklevel=2,
+            )
         return [
-            self._on_grid(Image(frame, slab.grid), file.image.grid, grid, f"mu-map {path}")
-            for frame in values.reshape(-1, *slab.grid.shape)
+            map_on(it, grid) if planes < 1 else resample(it.values, it.grid, grid) for it in frames
         ]
 
     def _note_patient(self, file: ImageFile, path: Path) -> None:
@@ -105,12 +117,12 @@ class StudyImages:
             )
         self.metadata = joined(self.metadata, file, self._keys.insist) | self.metadata.labels
 
-    def _on_grid(self, part: Image, whole: Grid, grid: Grid, what: str) -> Tensor:
-        """Resample an image, unless so little of it is on the grid that it must be misplaced."""
+    def _covered(self, part: Image, whole: Grid, grid: Grid, what: str) -> float:
+        """Return the share of the planes that an image covers, unless it must be misplaced."""
         with about(f"The {what}"):
-            resampled = resample(part.values, part.grid, grid)
+            resampled = resample(part.values, part.grid, grid, antialias=False)
         if whole.matches(grid) or not part.values.any():
-            return resampled
+            return 1.0
         planes, kept = planes_covered(whole, grid), share_kept(part, grid)
         if self._keys.scanner_centre is not None:
             least, mend = 0.0, "Check 'scanner_centre'"
@@ -125,15 +137,4 @@ class StudyImages:
                 f"{spelt(centre_of(whole))} and the grid on {spelt(centre_of(grid))} "
                 f"([z,] y, x in LPS mm). {mend}."
             )
-        if planes < 0.9:
-            warnings.warn(
-                f"The {what} covers {planes:.0%} of the planes; it is zero in the others.",
-                stacklevel=2,
-            )
-        if kept < 0.95:
-            warnings.warn(
-                f"{1 - kept:.0%} of the {what} lies beside the image grid and is left out. "
-                "Check its position, or widen the grid.",
-                stacklevel=2,
-            )
-        return resampled
+        return planes if grid.ndim == 3 else 1.0

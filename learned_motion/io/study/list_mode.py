@@ -28,7 +28,7 @@ from learned_motion.io.limits import MAX_GRID_VOXELS, check_shape
 from learned_motion.io.orientation import centre_of, spelt
 from learned_motion.io.paths import about, locate, require, suffix_of
 from learned_motion.io.study.list_mode_keys import ListModeKeys, time_zone
-from learned_motion.io.study.mu_maps import to_mu_map
+from learned_motion.io.study.mu_maps import to_mu_map, turned
 from learned_motion.io.study.overlap import planes_covered
 
 _PLACE_THE_SCANNER = (
@@ -74,6 +74,9 @@ def build_list_mode_study(keys: ListModeKeys, path: Path) -> ListModeStudy:
         scan = load_events(
             locate(keys.events, path.parent), keys.patient_position, keys.gantry_axes
         )
+        if (tof := scan.scanner.tof) is not None and keys.tof_sign < 0:
+            scanner = replace(scan.scanner, tof=replace(tof, centres=-tof.centres))
+            scan = replace(scan, scanner=scanner)
         scan = replace(
             _placed(scan, keys, images),
             isotope=_isotope(keys, scan.isotope),
@@ -231,9 +234,9 @@ def _mu_map(
     path, file = images.paths[name], images.read(name, grid)
     if file.image.is_series:
         raise InputError(f"The mu-map {path} holds {len(file.image.values)} frames. Give one.")
-    values = to_mu_map(file, path, keys.mu_map_units, keys.mu_map_offset)
+    values = to_mu_map(file, path, keys)
     # A map beside the axis, as of an arm or an animal, is judged by its length alone.
-    own, rings = file.image.grid, EventGeometry(scanner).default_grid()
+    own, rings = turned(file.image, keys.mu_map_axes).grid, EventGeometry(scanner).default_grid()
     aside = (centre_of(own) - scanner.centre) * (0, 1, 1)
     covered = planes_covered(own, replace(rings, origin=tuple(rings.origin + aside)))
     if np.linalg.norm(aside) > scanner.radius or max(covered, planes_covered(own, grid)) < 0.25:

@@ -11,15 +11,13 @@ from pydantic import AfterValidator, Field, ValidationError, model_validator
 from learned_motion.acquisitions.events.isotopes import NAMES, find_isotope
 from learned_motion.core.errors import InputError
 from learned_motion.core.exam import offset_zone
-from learned_motion.io.formats.listmode.frames import POSITIONS, axes_matrix
-from learned_motion.io.study.schema import STUDY_VERSION, ImageKeys, MuUnits, Refusals, refuse_newer
+from learned_motion.io.formats.listmode.frames import POSITIONS
+from learned_motion.io.study.schema import Axes, SharedKeys, refuse_newer
 from learned_motion.io.study.values import (
     Duration,
     Name,
     Number,
-    NumbersOrFile,
     Section,
-    Shift,
     Size,
     explain,
     spelt_like,
@@ -31,16 +29,6 @@ _MOST_GATES = 64
 def _position(text: str) -> str:
     if text.upper() not in POSITIONS:
         raise ValueError(f"it must be one of {', '.join(POSITIONS)}")
-    return text.upper()
-
-
-def _axes(text: str) -> str:
-    try:
-        axes_matrix(text)
-    except InputError:
-        raise ValueError(
-            "it must say where x, y and z point, with one each of L or R, P or A, and S or I"
-        ) from None
     return text.upper()
 
 
@@ -81,35 +69,19 @@ class GatingKeys(Section):
         return self
 
 
-class ListModeKeys(Section):
+class ListModeKeys(SharedKeys):
     events: Name
-    version: Size = STUDY_VERSION
-    image: ImageKeys = ImageKeys()
-    mu_map: Name | None = None
-    mu_map_units: Annotated[MuUnits, spelt_like("1/cm", "1/mm", "1/m", "HU")] | None = None
-    mu_map_offset: Shift | None = None
     mu_map_matches: Annotated[
         Literal["unknown", "reference"], spelt_like("unknown", "reference")
     ] = "unknown"
     gating: GatingKeys = GatingKeys()
     patient_position: Annotated[Name, AfterValidator(_position)] | None = None
-    gantry_axes: Annotated[Name, AfterValidator(_axes)] | None = None
-    scanner_centre: NumbersOrFile | None = None
+    gantry_axes: Axes | None = None
     isotope: Annotated[Name, AfterValidator(_isotope)] | None = None
     half_life: Duration | None = None
     positron_fraction: Annotated[Number, Field(gt=0, le=1)] | None = None
     time_zone: Annotated[Name, AfterValidator(_zone)] | None = None
     calibration: Annotated[Number, Field(gt=0)] | None = None
-    insist: Refusals = ()
-
-    @model_validator(mode="after")
-    def _has_a_map(self) -> Self:
-        idle = sorted(key for key in self.model_fields_set if key.startswith("mu_map_"))
-        if idle and self.mu_map is None:
-            raise ValueError(f"'{idle[0]}' needs a 'mu_map'. Add one, or remove the key")
-        if self.mu_map_offset is not None and self.mu_map_units not in (None, "HU"):
-            raise ValueError("'mu_map_offset' is for a 'mu_map' that is a CT, in HU")
-        return self
 
 
 def parse_list_mode_keys(document: dict[str, Any], path: Path) -> ListModeKeys:

@@ -1,32 +1,41 @@
 """Attenuation maps in 1/cm at 511 keV, from maps in other units and from CT."""
 
+import math
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from learned_motion.acquisitions.validation import DENSEST_PER_CM, implausible_tissue
 from learned_motion.core.errors import InputError
+from learned_motion.core.image import Image
 from learned_motion.core.units import WATER_PER_CM
 from learned_motion.io.formats.images import ImageFile
+from learned_motion.io.formats.listmode.frames import axes_matrix
+from learned_motion.io.orientation import centre_of
 from learned_motion.io.study.hounsfield import check_hounsfield, refuse_offset
-from learned_motion.io.study.schema import MuUnits
+from learned_motion.io.study.schema import SharedKeys
 from learned_motion.io.text import parse_number
 
 _TO_PER_CM = {"1/cm": 1.0, "1/mm": 10.0, "1/m": 0.01}
 # Carney et al., Med. Phys. 33 (2006): by tube voltage, the slope and intercept (1/cm) of the
-# line for bone, against HU + 1000.
+# line for bone, against HU + 1000. The slopes rise in a straight line with the voltage's logarithm,
+# to within 2%. Rows below 80 and above 140 go on along it, and meet soft tissue at 45 HU.
 _BONE_LINES = {
+    60: (2.60e-5, 7.32e-2),
+    70: (3.16e-5, 6.73e-2),
     80: (3.64e-5, 6.26e-2),
     100: (4.43e-5, 5.44e-2),
     110: (4.92e-5, 4.88e-2),
     120: (5.10e-5, 4.71e-2),
     130: (5.51e-5, 4.24e-2),
     140: (5.64e-5, 4.08e-2),
+    150: (5.96e-5, 3.80e-2),
+    160: (6.20e-5, 3.55e-2),
 }
-_PLAUSIBLE_TISSUE = (0.025, 0.5)
-_SAMPLED_VOXELS = 4_000_000
 
 
 def hounsfield_to_mu(values: Tensor, kvp: float = 120.0) -> Tensor:
@@ -43,55 +52,66 @@ def hounsfield_to_mu(values: Tensor, kvp: float = 120.0) -> Tensor:
     return torch.minimum(above_air * (WATER_PER_CM / 1000), above_air * slope + intercept)
 
 
-def _is_ct(file: ImageFile) -> bool:
-    """Tell whether an image is in Hounsfield units. No mu-map has values as low as air's."""
-    return file.metadata.get("Modality") == "CT" or bool(file.image.values.min() < -700)
+def turned(image: Image, axes: str | None) -> Image:
+    """Turn an image about its centre, so that its L, P and S point where `axes` says."""
+    if axes is None:
+        return image
+    grid, centre = image.grid, centre_of(image.grid)
+    matrix = axes_matrix(axes)[-grid.ndim :, -grid.ndim :]
+    if not matrix.any(0).all():
+        raise InputError(f"'mu_map_axes: {axes}' turns a slice out of its plane. End it in S.")
+    origin, direction = centre + matrix @ (grid.origin - centre), matrix @ grid.direction
+    return Image(image.values, replace(grid, origin=tuple(origin), direction=direction.tolist()))
 
 
-def to_mu_map(
-    file: ImageFile, path: Path, units: MuUnits | None = None, offset: float | None = None
-) -> Tensor:
-    """Return the image in 1/cm, never negative. Unless `units` are stated, they are checked.
-
-    An `offset` says that the image is a CT with water at that number, which is otherwise checked.
-    """
-    values, units = file.image.values, units if offset is None else "HU"
-    if units == "HU" or (units is None and _is_ct(file)):
+def to_mu_map(file: ImageFile, path: Path, keys: SharedKeys) -> Tensor:
+    """Return the image in 1/cm, never negative. What the keys do not state is checked."""
+    values, offset, modality = file.image.values, keys.mu_map_offset, file.metadata.get("Modality")
+    values = values if keys.mu_map_scale == 1 else values * keys.mu_map_scale
+    units = keys.mu_map_units if offset is None and keys.mu_map_kv is None else "HU"
+    is_ct = modality == "CT" or bool(values.min() < -700)  # No mu-map is as low as air.
+    if units == "HU" or (units is None and is_ct):
         if offset is None:
             check_hounsfield(values, path)
-        if units is None and file.metadata.get("Modality") != "CT":
+        if units is None and modality != "CT":
             warnings.warn(
                 f"{path} is taken as a CT in Hounsfield units at 120 kV, and converted to "
-                "511 keV. Add 'mu_map_units: HU' to the study to confirm that.",
+                "511 keV. Add 'mu_map_kv: 120' to the study to confirm or correct that.",
                 stacklevel=2,
             )
-        kvp = parse_number(file.metadata.get("KVP", "")) or 120.0
-        values = hounsfield_to_mu(values - offset if offset else values, kvp)
-    elif units is not None and _is_ct(file):
+        kv = keys.mu_map_kv or parse_number(file.metadata.get("KVP", "")) or 120.0
+        return hounsfield_to_mu(values - offset if offset else values, kv)
+    if is_ct:
         raise InputError(f"{path} looks like a CT, not a map in {units}. Set 'mu_map_units: HU'.")
-    else:
+    per_cm = values.clamp(min=0) * _TO_PER_CM[units or "1/cm"]
+    tissue = implausible_tissue(per_cm)
+    # Times 10,000, a map has water at 960 to 1000. A CT without its sign has more, and noisy air.
+    if not (tissue and tissue < 1015 and values[values < 100].median() == 0):
         refuse_offset(values, path)
-        values = values.clamp(min=0) * _TO_PER_CM[units or "1/cm"]
-    if units is None:
-        _check_tissue(values, path)
-    return values
+    is_possible = (tissue or 0) < DENSEST_PER_CM
+    if tissue is not None and (units is None or not is_possible):
+        raise InputError(
+            f"The mu-map {path} is about {tissue:.3g} in the body, where water has {WATER_PER_CM} "
+            f"per cm. {_advice(tissue, float(per_cm.max()), keys)}."
+            + " If the values are right, add 'mu_map_units: 1/cm'."
+            * is_possible
+        )
+    return per_cm
 
 
-def _check_tissue(values: Tensor, path: Path) -> None:
-    sampled = values.flatten()[:: values.numel() // _SAMPLED_VOXELS * 2 + 1]
-    body = sampled[sampled > sampled.max() / 50]
-    tissue = float(np.quantile(body.numpy(), 0.75)) if len(body) else 0.0
-    if _PLAUSIBLE_TISSUE[0] <= tissue <= _PLAUSIBLE_TISSUE[1]:
-        return
-    likely = [
-        units for units, factor in _TO_PER_CM.items() if 0.5 < tissue * factor / WATER_PER_CM < 2
-    ]
-    advice = (
-        f"That suggests {likely[0]}: add 'mu_map_units: {likely[0]}' to the study"
-        if likely
-        else "Check that it is a mu-map or a CT with air at -1000, and rescale it"
+def _advice(tissue: float, largest: float, keys: SharedKeys) -> str:
+    power = round(math.log10(WATER_PER_CM / tissue)) if tissue else 0
+    if not power or implausible_tissue(torch.tensor([tissue * 10.0**power])):
+        return (
+            "If it is a CT that was scaled from 0 to 1, give the width of its range in HU as "
+            "'mu_map_scale', and the range's start, without its minus, as 'mu_map_offset'"
+            if largest <= 1.01 and tissue > WATER_PER_CM
+            else "Give the factor that makes it 1/cm as 'mu_map_scale'"
+        )
+    units = {1: "1/mm", -2: "1/m"}.get(power) if keys.mu_map_units is None else None
+    key = (
+        f"mu_map_units: {units}" if units else f"mu_map_scale: {keys.mu_map_scale * 10.0**power:g}"
     )
-    raise InputError(
-        f"The mu-map {path} is about {tissue:.3g} in the body, where water has {WATER_PER_CM} "
-        f"per cm. {advice}. If the values are right, add 'mu_map_units: 1/cm'."
-    )
+    if power == -4:
+        return f"Add '{key}'; or, if it is a CT with an offset of 1000, 'mu_map_offset: 1000'"
+    return f"To rescale it, add '{key}'"

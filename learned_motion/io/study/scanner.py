@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry
+from learned_motion.acquisitions.events.tof_sinograms import TofGeometry
 from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
 from learned_motion.core.sinogram import Sinogram
@@ -110,6 +111,8 @@ def _placed(
         origin=next(filter(None, origins), (0.0, 0.0, 0.0)),
     )
     images.metadata |= frame_metadata(geometry.patient_position, geometry.origin)
+    if isinstance(geometry, TofGeometry):
+        geometry = replace(geometry, tof_sign=int(keys.tof_sign))
 
     if centre is None:
         _question_the_bed(geometry, in_patient)

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 
 from learned_motion.acquisitions.cylindrical.geometry import PatientPosition
 from learned_motion.core.errors import InputError
 from learned_motion.core.study import Noise, refusal_names
+from learned_motion.io.formats.listmode.frames import axes_matrix
 from learned_motion.io.formats.yaml_text import read_yaml
 from learned_motion.io.limits import MAX_GATES
 from learned_motion.io.study.values import (
@@ -30,8 +31,24 @@ from learned_motion.io.text import parse_number
 STUDY_VERSION = 1
 
 
+def _axes(text: str) -> str:
+    try:
+        axes_matrix(text)
+    except InputError:
+        raise ValueError(
+            "it must say where x, y and z point, with one each of L or R, P or A, and S or I"
+        ) from None
+    return text.upper()
+
+
+def _sign(number: float) -> int:
+    if abs(number) != 1:
+        raise ValueError("it must be 1 or -1")
+    return int(number)
+
+
+Axes = Annotated[Name, AfterValidator(_axes)]
 MuUnits = Literal["1/cm", "1/mm", "1/m", "HU"]
-Refusals = Annotated[tuple[str, ...], BeforeValidator(refusal_names)]
 
 
 class AngleKeys(Section):
@@ -103,31 +120,43 @@ def _gate(value: Any) -> Any:
     return {"data": value} if isinstance(value, str) else value
 
 
-class StudyKeys(Section):
+class SharedKeys(Section):
+    """The keys that sinograms and events have in common."""
+
+    version: Size = STUDY_VERSION
+    image: ImageKeys = ImageKeys()
+    mu_map: Name | None = None
+    mu_map_units: Annotated[MuUnits, spelt_like("1/cm", "1/mm", "1/m", "HU")] | None = None
+    mu_map_scale: Annotated[Number, Field(gt=0)] = 1.0
+    mu_map_offset: Shift | None = None
+    mu_map_kv: Annotated[Number, Field(ge=60, le=160)] | None = None
+    mu_map_axes: Axes | None = None
+    scanner_centre: NumbersOrFile | None = None
+    tof_sign: Annotated[Number, AfterValidator(_sign)] = 1
+    insist: Annotated[tuple[str, ...], BeforeValidator(refusal_names)] = ()
+
+    @model_validator(mode="after")
+    def _has_a_map(self) -> Self:
+        idle = sorted(key for key in self.model_fields_set if key.startswith("mu_map_"))
+        if idle and not any(it.mu_map for it in (self, *getattr(self, "gates", ()))):
+            raise ValueError(f"'{idle[0]}' needs a 'mu_map'. Add one, or remove the key")
+        for key in {"mu_map_offset", "mu_map_kv"}.intersection(idle):
+            if self.mu_map_units not in (None, "HU"):
+                raise ValueError(f"'{key}' is for a 'mu_map' that is a CT, in HU")
+        return self
+
+
+class StudyKeys(SharedKeys):
     gates: Annotated[
         list[Annotated[GateKeys, BeforeValidator(_gate)]],
         Field(min_length=1, max_length=MAX_GATES),
     ]
-    version: Size = STUDY_VERSION
     noise: Annotated[Noise, spelt_like("poisson", "gaussian")] = "poisson"
     geometry: GeometryKeys | None = None
-    image: ImageKeys = ImageKeys()
-    mu_map: Name | None = None
-    mu_map_units: Annotated[MuUnits, spelt_like("1/cm", "1/mm", "1/m", "HU")] | None = None
-    mu_map_offset: Shift | None = None
     template: Name | None = None
     patient_position: Annotated[PatientPosition, spelt_like("HFS", "HFP", "FFS", "FFP")] | None = (
         None
     )
-    scanner_centre: NumbersOrFile | None = None
-    insist: Refusals = ()
-
-    @model_validator(mode="after")
-    def _offset_of_a_ct(self) -> Self:
-        has_map = self.mu_map or any(gate.mu_map for gate in self.gates)
-        if self.mu_map_offset is not None and not (has_map and self.mu_map_units in (None, "HU")):
-            raise ValueError("'mu_map_offset' is for a 'mu_map' that is a CT, in HU")
-        return self
 
 
 def read_study_keys(path: Path) -> StudyKeys:

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
 from pathlib import Path
@@ -104,12 +103,6 @@ class SinogramStore:
         if bins == 1 or file.data.shape[0] * bins != data.data.shape[0] or key == "weights":
             return file
         if (file, key) not in self._repeated:
-            if key == "background":
-                warnings.warn(
-                    f"{file.path} has no time of flight, so it is spread evenly over the timing "
-                    "bins. That is right for randoms, but not for scatter.",
-                    stacklevel=2,
-                )
             values = RepeatedSinogram(file.data, bins, 1 / bins if key == "background" else 1)
             self._repeated[file, key] = replace(file, data=values)
         return self._repeated[file, key]

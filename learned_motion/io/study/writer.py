@@ -54,6 +54,7 @@ def save_study(study: Study, folder: PathLike) -> Path:
     if study.mu_map is not None or any(gate.mu_map is not None for gate in study.gates):
         document["mu_map_units"] = "1/cm"
     document["template"] = files.image(study.template, "template")
+    document["tof_sign"] = -1 if getattr(study.gates[0].geometry, "tof_sign", 1) < 0 else None
     document["insist"] = list(study.insist) or None
     document["gates"] = []
     for index, gate in enumerate(study.gates):

@@ -55,7 +55,8 @@ def load_events(
             "'patient_position' or 'gantry_axes' in the study file."
         )
     position = position if position in POSITIONS else None
-    matrix = to_patient(gantry_axes or ("LPI" if siemens else "LPS"), position or "HFS")
+    scan = replace(scan, gantry_axes=gantry_axes or ("LPI" if siemens else "LPS"))
+    matrix = to_patient(scan.gantry_axes, position or "HFS")
     metadata = Exam.of(scan.metadata) | {"PatientPosition": position or ""}
     scanner = scan.scanner.moved(matrix)
     return replace(scan, scanner=scanner, patient_position=position, metadata=metadata)

@@ -1,0 +1,108 @@
+"""The check, before any long work, that a study's model explains its counts."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from learned_motion.acquisitions.events.study import ListModeStudy
+from learned_motion.acquisitions.validation import check_mu_map, validate_study
+from learned_motion.core.errors import InputError
+from learned_motion.core.measurements import Measurements
+from learned_motion.core.study import Study
+from learned_motion.corrections.check.pooling import GEOMETRIES, Array, pool_events, pool_gate
+from learned_motion.corrections.check.verdict import Finding, weigh, weigh_background
+from learned_motion.io.formats.listmode.frames import axes_matrix, to_patient
+from learned_motion.solvers.ranks import Ranks
+
+_NARROW = 0.5
+# Maps of one patient's breaths differ by less than this share, and need no check of their own.
+_ALIKE = 0.2
+
+
+def check_study(study: Study | ListModeStudy, reference: int = 0) -> list[str]:
+    """Refuse a study that is invalid or that its counts contradict; tell what passed narrowly.
+
+    Every rank makes this same call.
+    """
+    if isinstance(study, Study):
+        validate_study(study, Ranks.current().owns)
+    elif study.mu_map is not None:
+        check_mu_map(study.mu_map.values, study)
+    notes = []
+    for where, findings in findings_of(study, reference):
+        grave = [it for it in findings if it.weight >= 1]
+        told = grave or [it for it in findings if it.weight >= _NARROW]
+        words = " Also, ".join(f"{it.cause}. {it.mend}." for it in told)
+        if grave and "counts" not in study.insist:
+            raise InputError(
+                f"The study does not explain the counts{where}: {words} To reconstruct it as it "
+                "is, add 'insist: [counts]'."
+            )
+        if told and not notes:
+            outcome = "was overruled by 'insist'" if grave else "passed narrowly"
+            notes.append(f"The check of the counts{where} {outcome}: {words}")
+    return notes
+
+
+def findings_of(
+    study: Study | ListModeStudy, reference: int
+) -> Iterator[tuple[str, list[Finding]]]:
+    if isinstance(study, ListModeStudy):
+        yield "", weigh(pool_events(study), "the mu-map", partial(_to_turn, study))
+        return
+    seen: list[Tensor | None] = []
+    for index in dict.fromkeys((reference, *range(len(study.gates)))):
+        gate = study.gates[index]
+        key = "mu_map" if gate.mu_map is None else f"gates[{index}].mu_map"
+        mu_map = study.mu_map if gate.mu_map is None else gate.mu_map
+        is_pet = study.noise == "poisson" or mu_map is not None
+        if (
+            not is_pet
+            or type(gate.geometry) not in GEOMETRIES
+            or isinstance(gate.data, Measurements)
+        ):
+            continue
+        is_new = not any(_alike(mu_map, other) for other in seen)
+        if is_new or gate.background is not None:
+            seen += [mu_map] * is_new
+            name = f"the mu-map {study.names.get(key, f'({key})')}" if is_new else None
+            work = partial(_of_gate, study, index, mu_map, name)
+            yield f" of gates[{index}]", Ranks.current().once(work, index)
+
+
+def _of_gate(study: Study, index: int, mu_map: Tensor | None, name: str | None) -> list[Finding]:
+    pooled = pool_gate(study.gates[index], study.grid, mu_map)
+    excess = weigh_background(pooled)
+    if name is None or excess.weight >= 1:
+        return [excess]
+    return [excess, *weigh(pooled, name, partial(_to_turn, study))]
+
+
+def _alike(one: Tensor | None, other: Tensor | None) -> bool:
+    if one is None or other is None or one is other:
+        return one is other
+    return bool(one.dist(other) <= _ALIKE * other.norm())
+
+
+def _to_turn(study: Study | ListModeStudy, matrix: Array) -> str:
+    """Name the keys that turn the map by `matrix`, or the scanner the other way."""
+    if not np.isin(matrix, (-1, 0, 1)).all():
+        return "Correct the map's header, or the angles of the views"
+    if isinstance(study, Study):
+        frame, ndim = np.eye(3), study.grid.ndim
+        frame[-ndim:, -ndim:] = study.grid.direction
+        axes = _letters(frame @ matrix @ frame.T)
+        return f"Add 'mu_map_axes: {axes}', or correct the map's header or 'patient_position'"
+    posture = to_patient("LPS", study.scan.patient_position or "HFS")
+    gantry = _letters(posture.T @ matrix.T @ posture @ axes_matrix(study.scan.gantry_axes))
+    return (
+        f"Add 'gantry_axes: {gantry}' if the map lies as the patient did, or else "
+        f"'mu_map_axes: {_letters(matrix)}'; and check 'patient_position'"
+    )
+
+
+def _letters(matrix: Array) -> str:
+    rows = np.abs(matrix).argmax(0)
+    return "".join("SIPALR"[2 * rows[at] + (matrix[rows[at], at] < 0)] for at in (2, 1, 0))

@@ -1,0 +1,1 @@
+"""Telling whether the model that a study describes explains its counts."""

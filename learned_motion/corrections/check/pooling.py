@@ -1,0 +1,220 @@
+"""A coarse copy of any scan: its nearly transaxial lines, pooled into parallel sinograms."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry
+from learned_motion.acquisitions.events.events import Events
+from learned_motion.acquisitions.events.sampling import PairSample
+from learned_motion.acquisitions.events.study import ListModeStudy
+from learned_motion.acquisitions.events.timing import TimeOfFlight
+from learned_motion.acquisitions.events.tof_sinograms import TofGeometry
+from learned_motion.acquisitions.fan.geometry import FanGeometry
+from learned_motion.acquisitions.parallel.geometry import ParallelGeometry
+from learned_motion.core.grid import Grid
+from learned_motion.core.image import Image
+from learned_motion.core.sinogram import Sinogram, read_views
+from learned_motion.core.study import Gate
+
+Array = NDArray[Any]
+
+# A subclass may have another projector, so only these themselves are known.
+GEOMETRIES = (ParallelGeometry, FanGeometry, CylindricalGeometry, TofGeometry)
+_SLABS, _TIMES, _VIEWS, _BINS = 8, 5, 32, 200
+# At the side of a torso, a line with this slope has strayed by one slab.
+_STEEPEST = 0.15
+# These bound the time: a few tenths of a second each.
+_MOST_BINS, _FEWEST_VIEWS, _MOST_EVENTS, _MOST_PAIRS = 2e7, 12, 1_500_000, 3e6
+
+
+@dataclass(frozen=True, eq=False)
+class Pooled:
+    """Sums over the lines in each `(slab, time, view, bin)`, in mm from the scanner's axis.
+
+    Attributes:
+        flat: the shape of randoms.
+        factors, inverses: the lines' factors and their reciprocals, with one time.
+        angles: each view's mean.
+        places: each bin's middle.
+        slabs: one voxel for each slab, in the coordinates of `grid` and `mu_map`.
+        grid: the study's, unless it is sure to hold the body.
+        timing: the scanner's own bins, and the time that each goes into.
+        inverse_gain: what the reciprocals gain in log-likelihood on detail that the sums lose.
+    """
+
+    counts: Array
+    background: Array
+    flat: Array
+    factors: Array
+    inverses: Array | None
+    angles: Array
+    places: Array
+    slabs: Grid
+    grid: Grid | None
+    mu_map: Image | None
+    timing: tuple[TimeOfFlight, Array] | None
+    inverse_gain: float = 0.0
+
+
+def pool_gate(gate: Gate, grid: Grid, mu_map: Tensor | None) -> Pooled:
+    """Pool a sinogram of one of the `GEOMETRIES`, or some views of a large one."""
+    geometry, shape = gate.geometry, gate.sinogram.shape
+    assert isinstance(geometry, GEOMETRIES)
+    stride = math.ceil(min(math.prod(shape) / _MOST_BINS, shape[-2] / _FEWEST_VIEWS))
+    views = np.argsort(geometry.view_angles() % math.pi)[::stride]
+    angle, place = geometry.view_angles()[views, None], geometry.bin_positions()
+    if isinstance(geometry, FanGeometry):
+        fanned = np.arctan(place / (geometry.source_distance + geometry.detector_distance))
+        angle, place = angle - fanned, geometry.source_distance * np.sin(fanned)
+    if isinstance(geometry, CylindricalGeometry):
+        grid = Grid(grid.shape, grid.spacing, tuple(geometry.first_voxel(grid)))
+        steepest = _STEEPEST * 2 * geometry.scanner.radius / geometry.scanner.ring_distance
+        level = [it for it in geometry.segments if abs(it.mean_ring_difference) <= steepest]
+        z = np.concatenate(
+            [
+                geometry.plane_positions(it) * (1 if it in level else np.nan)
+                for it in geometry.segments
+            ]
+        )
+    else:
+        grid = Grid((1, *grid.shape)[-3:], (1.0, *grid.spacing)[-3:])
+        z = grid.origin[0] + grid.spacing[0] * np.arange(grid.shape[0])
+    tof = geometry.timing() if isinstance(geometry, TofGeometry) else None
+    cells = _Cells(z, grid, (0, 0, 0), float(np.abs(place).max()), tof)
+    planes = np.flatnonzero(cells.slab(z) >= 0)
+    # STIR's timing bins rise towards negative y in view 0.
+    times = np.arange(cells.shape[1]) - cells.shape[1] // 2
+    merging = np.float32(-getattr(geometry, "tof_sign", 1) * times[:, None] == cells.times)
+
+    def read(sinogram: Sinogram | None, over_time: Array, absent: float = 0) -> Array:
+        if sinogram is None:
+            return np.full((len(over_time), len(planes), len(views), shape[-1]), absent, "f4")
+        each = (read_views(sinogram, views[[at]]) for at in range(len(views)))
+        rows = (it.reshape(-1, len(z), shape[-1])[:, planes].astype("f4") for it in each)
+        return np.stack([np.tensordot(over_time, it, 1) for it in rows], 2)
+
+    # Planes and times are summed first, since that is quick.
+    stacking = np.float32(np.arange(cells.shape[0])[:, None] == cells.slab(z)[planes])
+
+    def pooled(values: Array) -> Array:
+        slab, time = np.arange(len(stacking))[:, None, None], times[:, None, None, None]
+        stacked = np.tensordot(stacking, values, (1, 1)).swapaxes(0, 1)
+        return cells.sums(slab, angle, place, stacked, time if len(values) > 1 else None)
+
+    factors = read(gate.multiplicative, np.full((1, merging.shape[1]), 1 / merging.shape[1]), 1)
+    live = factors > 0
+    counts, background = (read(it, merging) * live for it in (gate.data, gate.background))
+    inverses, gain = None, 0.0
+    if gate.multiplicative is not None:
+        inverses = live / np.where(live, factors, 1)
+        sums = counts.sum(0).clip(0), background.sum(0).clip(0)
+        gain = _detail(*sums, inverses[0]) - _detail(*sums, factors[0])
+    return Pooled(
+        *(pooled(counts).clip(0), pooled(background).clip(0), pooled(live) * cells.shares),
+        *(pooled(factors), None if inverses is None else pooled(inverses)),
+        *(cells.angles(angle), cells.places, cells.slabs, grid),
+        None if mu_map is None else Image(mu_map.cpu().reshape(grid.shape), grid),
+        cells.timing,
+        gain,
+    )
+
+
+def pool_events(study: ListModeStudy) -> Pooled:
+    scanner, events = study.scan.scanner, study.scan.prompts.events
+    crystals = (scanner.positions - scanner.centre).astype("f4").T.copy()
+    ends = scanner.positions[:, 0].astype(float).round(1)
+    cells = _Cells(ends, study.grid, scanner.centre, 0.85 * scanner.radius, scanner.tof)
+
+    def lines(events: Events) -> tuple[Array, Array, Array]:
+        start, end = crystals.take(events.first, 1), crystals.take(events.second, 1)
+        dz, dy, dx = end - start
+        length = np.hypot(dy, dx) + 1e-6
+        level = np.abs(dz) <= _STEEPEST * length
+        slab = np.where(level, cells.slab(start[0] + dz / 2 + scanner.centre[0]), -1)
+        return slab, np.arctan2(-dx, dy), (start[2] * dy - start[1] * dx) / length
+
+    events = events[:: math.ceil(len(events) / _MOST_EVENTS) or 1]
+    live = scanner.efficiency(events.first, events.second) > 0
+    counts = cells.sums(*lines(events), live, cells.times.take(events.tof))
+    sample = PairSample(scanner, _MOST_PAIRS)
+    parts = [sample.part(number) for number in range(sample.parts)]
+    columns = ((it.events.first, it.events.second, it.events.tof) for it in parts)
+    pairs = Events(*map(np.concatenate, zip(*columns, strict=True)))
+    slab, angle, place = lines(pairs)
+    singles = scanner.efficiencies.take(pairs.first) * scanner.efficiencies.take(pairs.second)
+    return Pooled(
+        *(counts, np.zeros_like(counts), cells.sums(slab, angle, place, singles) * cells.shares),
+        cells.sums(slab, angle, place, np.concatenate([it.factors for it in parts])),
+        *(None, cells.angles(angle[:: len(angle) // 100_000 + 1]), cells.places, cells.slabs),
+        *(study.grid if study.grid_given else None, study.mu_map, cells.timing),
+    )
+
+
+class _Cells:
+    """A line is `x cos(angle) + y sin(angle) = place`, and its time rises with y at angle 0."""
+
+    def __init__(
+        self, z: Array, grid: Grid, axis: Any, radius: float, tof: TimeOfFlight | None
+    ) -> None:
+        middle = (grid.affine @ (*(np.array(grid.shape) - 1) / 2, 1))[0]
+        within = np.abs(z - middle) <= np.abs(grid.direction[0]) @ grid.extent / 2
+        levels = np.unique(z[within]) if within.any() else np.array([middle])
+        # Slabs hold whole planes, and the same number of them.
+        gap, each = np.ptp(levels) / max(len(levels) - 1, 1) or 1.0, math.ceil(len(levels) / _SLABS)
+        count, first = (
+            len(levels) // each,
+            levels.mean() - (len(levels) // each - 1) * each * gap / 2,
+        )
+        first += (len(levels) % each % 2) * gap / 2
+        self.slabs = Grid((count, 1, 1), (each * gap, 1, 1), (first, *axis[1:]))
+        self.shape = count, 1 if tof is None else _TIMES, _VIEWS, _BINS + 1
+        self.places = np.linspace(-1, 1, _BINS + 1) * max(radius, 1e-3)
+        self.times, self.shares, self.timing = np.zeros(1, int), np.ones(1), None
+        if tof is not None:
+            half = _TIMES // 2
+            self.times = np.rint(tof.centres / radius * 3.5).clip(-half, half).astype(int)
+            both = np.append(self.times, -self.times) + half
+            self.shares = np.bincount(both, np.tile(tof.shares, 2), _TIMES)[:, None, None]
+            self.timing = tof, self.times + half
+
+    def slab(self, z: Array) -> Array:
+        """Return -1 beyond the ends."""
+        slab = np.floor((z - self.slabs.origin[0]) / self.slabs.spacing[0] + 0.5)
+        return np.where((slab >= 0) & (slab < self.shape[0]), slab, -1).astype(int)
+
+    def angles(self, angle: Array) -> Array:
+        steps = angle.ravel() * (_VIEWS / math.pi)
+        view = np.rint(steps).astype(int)
+        off = np.bincount(view % _VIEWS, steps - view, _VIEWS)
+        off /= np.bincount(view % _VIEWS, None, _VIEWS).clip(1)
+        return (np.arange(_VIEWS) + off) * (math.pi / _VIEWS)
+
+    def sums(
+        self, slab: Array, angle: Array, place: Array, values: Array, time: Array | None = None
+    ) -> Array:
+        """The arguments broadcast."""
+        turns, view = np.divmod(np.rint(angle * (_VIEWS / math.pi)).astype(int), _VIEWS)
+        sign, times = 1 - 2 * (turns & 1), 1 if time is None else self.shape[1]
+        column = np.rint(sign * place * (_BINS / 2 / self.places[-1])).astype(int) + _BINS // 2
+        row = slab * times + (0 if time is None else sign * time + times // 2)
+        shape = self.shape[0], times, *self.shape[2:]
+        kept = (slab >= 0) & (column >= 0) & (column <= _BINS)
+        index = np.where(kept, (row * _VIEWS + view) * (_BINS + 1) + column, math.prod(shape))
+        sums = np.bincount(index.ravel(), values.ravel(), math.prod(shape) + 1)
+        return sums[:-1].reshape(shape)
+
+
+def _detail(counts: Array, background: Array, factors: Array) -> float:
+    """Return the log-likelihood if each three neighbouring views share their trues by `factors`."""
+    counts, background, factors = (
+        it[:, : it.shape[1] // 3 * 3].reshape(len(it), -1, 3, it.shape[2])
+        for it in (counts, background, factors)
+    )
+    trues = (counts - background).sum(2, keepdims=True).clip(0)
+    expected = background + trues * factors / factors.sum(2, keepdims=True).clip(1e-30)
+    return float((counts * np.log(expected + 1e-20)).sum(dtype=float))
