@@ -5,6 +5,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from tests.stand_in_card import stand_in
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
@@ -21,3 +23,10 @@ def cases():
     if not folder:
         pytest.skip("LEARNED_MOTION_CASES is not set")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def card():
+    """A stand-in for a CUDA card: pass `card.name` as the device, and read `card.copies`."""
+    with stand_in() as card:
+        yield card

@@ -1,0 +1,238 @@
+"""A torch device that computes on the CPU, but is as strict as a CUDA card.
+
+It refuses `.numpy()`, operations that mix devices, generators of the CPU and most operations that
+CUDA lacks. Memory that was not initialised holds NaN. Every copy to and from the host is noted.
+"""
+
+import contextlib
+import functools
+import traceback
+import types
+from typing import NamedTuple
+
+import torch
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+_TYPE = "standin"
+_NAME = f"{_TYPE}:0"
+_CPU = torch.device("cpu")
+_COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+# These take indices from the host, and copy them.
+_INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
+# CUDA multiplies no matrices of whole numbers.
+_PRODUCTS = ("mm", "bmm", "mv", "dot", "addmm", "baddbmm", "convolution")
+# CUDA does little more with wide unsigned numbers than to hold and convert them.
+_UNSIGNED = (torch.uint16, torch.uint32, torch.uint64)
+_CONVERTING = ("_to_copy", "copy_", "clone", "empty", "empty_strided")
+_TAKE_SCALARS = ("fill", "masked_fill", "index_fill", "_foreach", "floor_divide")
+
+
+class Copy(NamedTuple):
+    """`size` numbers went to the card or came from it, below these functions of the package."""
+
+    to_card: bool
+    size: int
+    stack: tuple[str, ...]
+
+
+class Card:
+    """`name` is for `device=`, and `copies` grows while the card is in use."""
+
+    name = _NAME
+
+    def __init__(self):
+        self.copies = []
+
+    def copies_in(self, function):
+        """Return the copies that were made below a function of this name."""
+        return [c for c in self.copies if any(at.endswith(f" {function}") for at in c.stack)]
+
+
+_in_use = []
+
+
+def _note(to_card, size):
+    stack = tuple(
+        f"{frame.f_code.co_filename.rpartition('learned_motion/')[2]}:{line} {frame.f_code.co_name}"
+        for frame, line in traceback.walk_stack(None)
+        if "learned_motion/" in frame.f_code.co_filename
+        or "data_synth/" in frame.f_code.co_filename
+    )
+    for card in _in_use:
+        card.copies.append(Copy(to_card, size, stack))
+
+
+class OnCard(torch.Tensor):
+    """Says that it lies on the card, and hides its values from numpy and the CPU's kernels."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, values):
+        # A view of an ordinary tensor is an ordinary one, also in inference mode.
+        with torch.inference_mode(values.is_inference()):
+            tensor = cls._make_wrapper_subclass(
+                cls,
+                values.shape,
+                values.stride(),
+                values.storage_offset(),
+                dtype=values.dtype,
+                device=_NAME,
+            )
+        tensor.hidden = values
+        return tensor
+
+    @classmethod
+    def __torch_dispatch__(cls, operation, types, arguments=(), options=None):
+        # In inference mode `to` and its like arrive whole, and would hide their copies.
+        if operation.has_kernel_for_dispatch_key(_COMPOSITE):
+            return operation._op_dk(_COMPOSITE, *arguments, **options or {})
+        return _compute(operation, *arguments, **options or {})
+
+    def __repr__(self):
+        return f"OnCard({self.hidden!r})"
+
+    def __format__(self, spec):
+        return format(self.cpu(), spec)
+
+    def numpy(self, *, force=False):
+        if not force:
+            raise TypeError("can't convert a tensor on the card to numpy")
+        return self.detach().cpu().numpy()
+
+    def untyped_storage(self):
+        return self.hidden.untyped_storage()
+
+    def __setattr__(self, name, value):
+        if name == "data":
+            self.hidden = value.hidden
+        super().__setattr__(name, value)
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+    def __deepcopy__(self, memo):
+        copy = self.detach().clone().requires_grad_(self.requires_grad)
+        return torch.nn.Parameter(copy, self.requires_grad) if hasattr(self, "_is_param") else copy
+
+    def __reduce_ex__(self, protocol):
+        return self.detach().cpu().__reduce_ex__(protocol)
+
+
+def _check(operation, tensors, arguments, options):
+    name = operation.overloadpacket.__name__
+    hosts = [each for each in tensors if not isinstance(each, OnCard)]
+    if name == "copy_":
+        if len(hosts) == 1:
+            _note(hosts[0] is arguments[1], arguments[1].numel())
+    elif name in _INDEXING and isinstance(arguments[0], OnCard):
+        if any(each is host and host.ndim for each in arguments[2:] for host in hosts):
+            raise RuntimeError(f"{name} takes its values from another device")
+        for each in hosts:
+            _note(True, each.numel())
+    elif len(hosts) < len(tensors):
+        # A single number may come from the host, but only into an operation on each element.
+        scalars = torch.Tag.pointwise in operation.tags or name.startswith(_TAKE_SCALARS)
+        written = operation._schema.is_mutable and hosts and hosts[0] is arguments[0]
+        if written or any(each.ndim or not scalars for each in hosts):
+            raise RuntimeError(f"{name} expected all tensors to be on the same device")
+    if any(isinstance(each, torch.Generator) for each in (*arguments, *options.values())):
+        raise RuntimeError(f"{name} expected a generator of the card, but found the CPU's")
+    if name in _PRODUCTS and not (tensors[0].is_floating_point() or tensors[0].is_complex()):
+        raise RuntimeError(f"{name} is not implemented for {tensors[0].dtype} on the card")
+    unsigned = any(each.dtype in _UNSIGNED for each in tensors)
+    if unsigned and not operation.is_view and name not in _CONVERTING:
+        raise RuntimeError(f"{name} is not implemented for unsigned numbers on the card")
+
+
+def _compute(operation, *arguments, **options):
+    tensors = [each for each in tree_leaves((arguments, options)) if torch.is_tensor(each)]
+    _check(operation, tensors, arguments, options)
+    name, stays = operation.overloadpacket.__name__, True
+    if options.get("device") is not None:
+        stays, options = options["device"].type == _TYPE, {**options, "device": _CPU}
+        if name == "_to_copy" and stays != isinstance(arguments[0], OnCard):
+            _note(stays, arguments[0].numel())
+    if name in ("_local_scalar_dense", "item", "is_nonzero", "equal"):
+        _note(False, 1)
+    hidden, options = tree_map_only(OnCard, lambda each: each.hidden, (arguments, options))
+    result = operation(*hidden, **options)
+    if "empty" in name and result.is_floating_point():
+        result.fill_(torch.nan)
+    given = {id(getattr(each, "hidden", each)): each for each in tensors}
+
+    def wrapped(values):
+        if operation._schema.is_mutable and id(values) in given:
+            return _in_step(given[id(values)], values)
+        return OnCard(values) if stays else values
+
+    return tree_map_only(torch.Tensor, wrapped, result)
+
+
+def _in_step(tensor, values):
+    """Follow a change of shape in place."""
+    if (tensor.shape, tensor.stride()) != (values.shape, values.stride()):
+        with torch._C._DisableTorchDispatch(), torch.no_grad():
+            tensor.data = OnCard(values)
+    return tensor
+
+
+def _copy_from(source, target, non_blocking=False):
+    return _compute(torch.ops.aten.copy_.default, target, source)
+
+
+class _Hooks(torch._C._acc.PrivateUse1Hooks):
+    def is_available(self):
+        return False  # So that nothing takes the stand-in unasked.
+
+    def has_primary_context(self, index):
+        return True
+
+    def is_built(self):
+        return True
+
+
+class _Guard(torch._C._acc.DeviceGuard):
+    def type_(self):
+        return torch._C._autograd.DeviceType.PrivateUse1
+
+
+@functools.cache
+def _register():
+    """Torch keeps a backend for the rest of the process, if what is returned stays alive."""
+    torch.utils.rename_privateuse1_backend(_TYPE)
+    # Autograd may have started its threads already, and then has none for this device.
+    torch.autograd.set_multithreading_enabled(False)
+    module = types.SimpleNamespace(
+        is_available=lambda: bool(_in_use),
+        is_initialized=lambda: True,
+        current_device=lambda: 0,
+        device_count=lambda: 1,
+        manual_seed_all=lambda seed: None,
+        _is_in_bad_fork=lambda: False,
+        get_amp_supported_dtype=lambda: [torch.bfloat16, torch.float16],
+        synchronize=lambda device=None: None,
+    )
+    torch._register_device_module(_TYPE, module)
+    hooks, guard = _Hooks(), _Guard()
+    torch._C._acc.register_python_privateuseone_hook(hooks)
+    torch._C._acc.register_python_privateuseone_device_guard(guard)
+    every, aten = torch.library.Library("_", "IMPL"), torch.library.Library("aten", "IMPL")
+    every.fallback(_compute, "PrivateUse1")
+    aten.impl("_copy_from", _copy_from, "PrivateUse1")
+    # Torch would make these empty and then resize them.
+    for name in ("arange", "arange.start", "arange.start_step", "linspace", "eye", "eye.m"):
+        packet, _, overload = name.partition(".")
+        operation = getattr(getattr(torch.ops.aten, packet), overload or "default")
+        aten.impl(name, functools.partial(_compute, operation), "PrivateUse1")
+    return hooks, guard, every, aten
+
+
+@contextlib.contextmanager
+def stand_in():
+    """Yield a `Card`."""
+    _register()
+    _in_use.append(card := Card())
+    try:
+        yield card
+    finally:
+        _in_use.remove(card)
