@@ -85,7 +85,7 @@ class Pyramid:
             moves = enlarge(field * ratios.view(-1, *[1] * ndim), pixels).flatten(0, 1)
             moved = pull(fine[:, 1:].flatten(0, 1), moves, "zeros")
             fine = torch.cat([fine[:, :1], moved.view(fine[:, 1:].shape)], 1)
-        gains = _gains(fine[(..., *[slice(None, None, 2)] * ndim)])
+        gains = _gains(fine[..., ::2, ::2] if ndim == 2 else fine[..., ::2, ::2, ::2])
         bands = [(fine, gains), *((band, torch.ones_like(gains)) for band in _coarser(fine, gains))]
         pooled = _pooled_by_kernel if fine.is_cpu else _pooled
         parts = torch.stack([pooled(*band, self.shape, cells) for band in bands], 1)

@@ -3,7 +3,6 @@
 import re
 from dataclasses import dataclass
 
-
 # A gamma comes with no more than 2% of their positrons. That of Zr-89 is seconds late.
 _PURE = ("C-11", "N-13", "O-15", "F-18", "Cu-62", "Cu-64", "Ga-68", "Ge-68", "Zr-89", "Ti-45")
 

@@ -1,7 +1,10 @@
-"""The two ways to describe the gates' images: one template that moves, or a frame for each gate."""
+"""The two ways to describe the gates' images: one template that moves, or a frame for each gate.
+
+Both give the unknowns that `start` close to some frames, the image of all `gates` or `at` any time,
+the image that is `moved`, and their `penalties`. A path of None means that nothing moves.
+"""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -16,24 +19,6 @@ from learned_motion.solvers.variational.terms import Terms, Variables, lengths
 
 _COUPLING_WEIGHT = 0.8
 _COUPLING_SMOOTHING = 2.0
-
-
-class Images(Protocol):
-    """A description of all gates' images. A path of None means that nothing moves."""
-
-    def start(self, frames: Tensor) -> Variables:
-        """Return the unknowns that come close to the given gate images."""
-
-    def gates(self, variables: Variables, path: Path | None) -> Tensor:
-        """Return the image of each gate."""
-
-    def at(self, time: float, variables: Variables, path: Path | None) -> Tensor:
-        """Return the image at any time."""
-
-    def moved(self, variables: Variables) -> Tensor:
-        """Return the image at the path's anchor."""
-
-    def penalties(self, variables: Variables, path: Path | None) -> Terms: ...
 
 
 @dataclass(frozen=True)

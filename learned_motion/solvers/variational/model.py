@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from learned_motion.core.motion import voxel_sizes
+from learned_motion.deform.fields import jacobian_determinant
 from learned_motion.deform.smoothing import resize
 from learned_motion.motion.models.control_grid import ControlGrid
 from learned_motion.motion.models.sampled import SampledModel
@@ -12,7 +14,7 @@ from learned_motion.objectives.priors import Prior
 from learned_motion.solvers.variational import settings as options
 from learned_motion.solvers.variational.data_fit import data_term
 from learned_motion.solvers.variational.image_prior import ImagePrior
-from learned_motion.solvers.variational.images import Frames, Images, Template
+from learned_motion.solvers.variational.images import Frames, Template
 from learned_motion.solvers.variational.inflow import Inflow
 from learned_motion.solvers.variational.level import Level
 from learned_motion.solvers.variational.parts import Parts
@@ -123,7 +125,7 @@ class Model:
                 fields[index] = gate.motion
         return SampledModel(ControlGrid.over(grid), stops, fields)
 
-    def _choose_images(self, own: Prior | None) -> Images:
+    def _choose_images(self, own: Prior | None) -> Template | Frames:
         level, parts, settings = self.level, self.parts, self.level.settings
         gates: float = level.gates
         if parts.coupling is not None:
@@ -147,3 +149,9 @@ class Solution(NamedTuple):
 
     def gates(self) -> Tensor:
         return self.model.gates(self.variables, self.model.path(self.variables))
+
+    def folds(self) -> bool:
+        if (fields := self.model.displacement(self.variables)) is None:
+            return False
+        voxels = fields / voxel_sizes(self.model.level.grid, fields)
+        return bool(jacobian_determinant(voxels).min() <= 0)

@@ -24,6 +24,7 @@ class Parts:
         tries_source: whether a source is added if it explains unseen views better.
         coupling: None for a template, else the weight that ties each frame to the one before.
         still: the gates that stay where the reference gate is.
+        stiffness: multiplies the penalty on compression.
     """
 
     timeline: Timeline
@@ -34,6 +35,7 @@ class Parts:
     coupling: float | None = None
     still: tuple[int, ...] = ()
     tries_source: bool = False
+    stiffness: float = 1.0
 
     @property
     def finds_motion(self) -> bool:

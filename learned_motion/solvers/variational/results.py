@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from learned_motion.core.errors import SolverError
-from learned_motion.core.motion import Motion
+from learned_motion.core.motion import Motion, voxel_sizes
 from learned_motion.core.notes import sentences
 from learned_motion.core.result import Result
 from learned_motion.core.study import Study
+from learned_motion.motion.folds import unfolded
 from learned_motion.motion.models.timeline import Timeline
 from learned_motion.motion.summary import describe_motion
 from learned_motion.solvers.settings import Context
@@ -27,7 +28,6 @@ def solve(method: str, study: Study, settings: TvSettings, context: Context) -> 
     """Reconstruct a study with the parts that the settings choose."""
     check_study(method, study, settings, context.motion)
     solver = Solver(study, settings, context)
-    estimated = solver.parts.finds_motion
     model, variables = solution = solver.run()
     images, last = _Images(solution), solver.stages.records[-1]
 
@@ -42,6 +42,9 @@ def solve(method: str, study: Study, settings: TvSettings, context: Context) -> 
 
     motion, verdict = None, solver.verdict
     if (fields := model.displacement(variables)) is not None:
+        if model.space is not None and solution.folds():
+            sizes = voxel_sizes(study.grid, fields)
+            fields = torch.stack([unfolded(field) for field in fields / sizes]) * sizes
         motion = Motion(study.grid, fields.cpu().contiguous(), settings.action)
     elif isinstance(settings, FlowSettings):
         motion = Motion.still(study.grid, len(gates), settings.action)
@@ -52,10 +55,9 @@ def solve(method: str, study: Study, settings: TvSettings, context: Context) -> 
             "The gates differ in intensity in a way that no motion explains, so a source was "
             "added, as in metamorphosis; source=false keeps to one template."
         )
-    if estimated:
-        advice = "Raise motion_weight or kernel_mm" if model.space else "Try motion.refine=true"
+    if solver.parts.motion == "estimated":
         folded = [check.gate for check in checks if check.min_jacobian <= 0]
-        notes += [f"The motion of gate {gate} folds. {advice}." for gate in folded]
+        notes += [f"The motion of gate {gate} folds. Try motion.refine=true." for gate in folded]
     return Result(
         study.grid,
         method,

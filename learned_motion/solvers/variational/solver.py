@@ -31,6 +31,8 @@ _SOURCE_ITERATIONS = 20
 _MOST_PIXELS = 160
 # The default tolerances. Fields that an estimator gave are not exact enough for a closer fit.
 _TOLERANCE, _TOLERANCE_UNREFINED = 1e-4, 2e-3
+# Many counts can outweigh the penalty on compression. In trials, two of these were enough.
+_STIFFNESSES = (30, 1e3, 3e4)
 
 
 class Solver:
@@ -67,6 +69,16 @@ class Solver:
             level = self._level(grid)
             solution = self.stages.minimise(level, self.parts, solution, iterations, detailed=True)
         assert solution is not None
+        return self._stiffened(solution)
+
+    def _stiffened(self, solution: Solution) -> Solution:
+        """Descend further while a flow folds. That does not help a velocity per voxel."""
+        space, most = solution.model.space, self._settings.iterations
+        for stiffness in _STIFFNESSES if space is not None and all(space.widths) else ():
+            if not solution.folds():
+                break
+            level, parts = solution.model.level, replace(self.parts, stiffness=stiffness)
+            solution = self.stages.minimise(level, parts, solution, min(most, ROUND), detailed=True)
         return solution
 
     def _find_motion(self) -> Solution | None:

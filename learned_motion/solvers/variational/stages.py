@@ -1,6 +1,5 @@
 """Minimising one model after another, each from the solution of the one before."""
 
-import time
 from dataclasses import dataclass, field
 
 from learned_motion.core.motion import voxel_sizes
@@ -26,11 +25,10 @@ _IMAGE_ITERATIONS = 4
 
 @dataclass
 class Stage:
-    """The record of one model's descent: its objective and the CPU time at each iteration."""
+    """The record of one model's descent, with its objective at each iteration."""
 
     shape: tuple[int, ...]
     objective: list[float] = field(default_factory=list)
-    cpu_seconds: list[float] = field(default_factory=list)
     iterations: int = 0
     stopped_by: Reason = "iterations"
 
@@ -48,7 +46,6 @@ class Stages:
         self, estimation: Estimation | None, prior: Prior | None, tolerance: float
     ) -> None:
         self._estimation, self._prior, self._tolerance = estimation, prior, tolerance
-        self._started = time.process_time()
         self.records: list[Stage] = []
         self.proposals: list[bool] = []
         self.estimates = 0
@@ -69,7 +66,7 @@ class Stages:
             _move_attenuation(model, variables)
             if not variables:
                 stage.stopped_by = "tolerance"
-                self._note(float(total(model(variables))))
+                stage.objective.append(float(total(model(variables))))
                 break
             if detailed and "image" in variables:
                 model.prior.follow_detail(variables["image"])
@@ -115,14 +112,10 @@ class Stages:
 
         def record() -> None:
             stage.iterations += 1
-            self._note(descent.value)
+            stage.objective.append(descent.value)
 
-        self._note(descent.value)
+        stage.objective.append(descent.value)
         stage.stopped_by = descend(descent, iterations, self._tolerance, PATIENCE, record)
-
-    def _note(self, value: float) -> None:
-        self.records[-1].objective.append(value)
-        self.records[-1].cpu_seconds.append(time.process_time() - self._started)
 
     def _take_proposals(self, model: Model, variables: Variables) -> Variables:
         """Start the first velocity from the estimator's proposals, until one fails."""

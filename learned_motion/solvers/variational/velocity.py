@@ -111,7 +111,8 @@ class VelocitySpace:
         """Return the motion's penalties; `image` is what moves, as it is at the anchor."""
         settings, controls, steps = self._settings, self.controls, flow.velocity
         squeezed = (3 * SMALLEST_JACOBIAN - controls.jacobian(flow.nodes)).clamp(min=0)
-        terms = {"motion": self.norm(variables), "folding": squares(squeezed, _FOLD_WEIGHT)}
+        folding = squares(squeezed, _FOLD_WEIGHT * self._parts.stiffness)
+        terms = {"motion": self.norm(variables), "folding": folding}
         if weight := settings.transport_weight * _TRANSPORT_WEIGHT * self._regions_per_point:
             fields = flow.nodes / controls.sizes(steps)
             mass = warp(resize(image, controls.shape)[None, None], fields, settings.action)

@@ -15,6 +15,7 @@ from learned_motion.experiments.metrics import folded_voxels, nrmse, psnr, ssim
 from learned_motion.experiments.papers.scans import MASS_HEART, SPARSE_HEART, STARS
 from learned_motion.experiments.simulation import simulate
 from learned_motion.operators.projector import make_projector
+from learned_motion.solvers.variational import solver
 
 SHORT = {"motion": "iterative", "iterations": 25, "time_steps": 1}
 
@@ -60,6 +61,15 @@ def test_a_flow_does_not_fold_even_where_the_data_ask_for_it(draw, measure):
     assert jacobian_determinant(field).min() > 0
     assert nrmse(warp(study.template[None, None], field)[0, 0], result.image) < 0.02
     assert result.details["terms"]["folding"] > 0
+
+
+def test_a_flow_does_not_fold_where_many_counts_outweigh_the_penalty(monkeypatch):
+    study = simulate("derenzo", size=24, gates=12, motion_scale=2, counts=1e8, seed=2).study
+    stiffened = reconstruct(study, "transport", "iterative", iterations=30, check=False)
+    monkeypatch.setattr(solver, "_STIFFNESSES", ())
+    smoothed = reconstruct(study, "transport", "iterative", iterations=30, check=False)
+    assert len(stiffened.details["stages"]) > len(smoothed.details["stages"])
+    assert folded_voxels(stiffened.motion) == folded_voxels(smoothed.motion) == 0
 
 
 def contraction(frames):
