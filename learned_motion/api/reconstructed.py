@@ -68,11 +68,9 @@ class Reconstruction(Result):
             ):
                 if mu_map is not None:
                     writer.image(name, mu_map)
-            if self.motion is not None:
-                writer.fields(self.motion, field_names(len(self.gates)))
-                if self.from_stir or "interfile" in formats:
-                    writer.stir_fields(self.motion)
             writer.beside(write_report, self.report_content(), folder / "report.html")
+            if self.motion is not None:
+                writer.fields(self.motion, field_names(len(self.gates)), for_stir=self.from_stir)
         if self.breathing is not None:
             save_breathing(self.breathing, folder)
         write_record(folder, "reconstruction", self._record(), self.provenance, formats)

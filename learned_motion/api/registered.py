@@ -62,8 +62,6 @@ class Registered(Registration):
                 else:
                     writer.image("average", self.average.values, True, exam=averaged(writer.exam))
                     writer.fields(self.motion, field_names(len(self.warped.values)), self.inverse)
-                if "interfile" in formats:
-                    writer.stir_fields(self.motion)
             write_record(folder, "registration", record, self.provenance, formats)
             write_report(self.report_content(), folder / "report.html")
         return Path(out)

@@ -11,7 +11,6 @@ from learned_motion.io.patterns import expand
 from learned_motion.io.study.describe import describe_study
 from learned_motion.io.study.init import init_study
 from learned_motion.io.study.list_mode_init import EVENT_KEYS, events_among, init_list_mode
-from learned_motion.io.study.list_mode_words import describe_list_mode_study
 
 
 def run(arguments: list[str]) -> None:
@@ -30,7 +29,7 @@ def run(arguments: list[str]) -> None:
     options["motion"] = options.pop("motion_fields")
     files = [file for name in names for file in expand(name)]
     if events := events_among(files):
-        rows = describe_list_mode_study(init_list_mode(events, options, out))
+        rows = describe_study(init_list_mode(events, options, out))
     elif idle := [key for key in EVENT_KEYS if options[key] is not None]:
         raise InputError(f"{idle[0]}= is for a list-mode file, not for sinograms. Leave it out.")
     else:

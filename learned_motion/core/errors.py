@@ -1,5 +1,6 @@
 """The errors that users are meant to read."""
 
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -39,3 +40,8 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     options = sorted(choices)
     close = get_close_matches(word.lower(), options, n=1)
     return f"Did you mean '{close[0]}'?" if close else f"Choose from: {', '.join(options)}."
+
+
+def warn(message: str) -> None:
+    """Tell the user of an assumption about their input, and how to confirm or correct it."""
+    warnings.warn(message, stacklevel=2)

@@ -1,5 +1,6 @@
 """Finding the files that users name, and reporting those that cannot be read."""
 
+import gzip
 import os
 import re
 import unicodedata
@@ -89,6 +90,15 @@ def require(path: Path, folder_allowed: bool = False) -> Path:
     close = get_close_matches(path.name, _names_in(path.parent), n=1, cutoff=0.8)
     advice = f"Did you mean '{close[0]}'?" if close else "Check its name and folder."
     raise InputError(f"{path} does not exist. {advice}")
+
+
+def first_bytes(path: Path, count: int, unpack: bool = False) -> bytes:
+    """Return the start of a file, by which its format is told, or nothing if it has none."""
+    with suppress(Exception):  # Whatever keeps it from being read is reported by its reader.
+        if path.is_file():
+            with (gzip.open if unpack else open)(path, "rb") as file:
+                return bytes(file.read(count))
+    return b""
 
 
 def natural_order(path: PathLike) -> list[str | int]:

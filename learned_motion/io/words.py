@@ -11,10 +11,13 @@ from learned_motion.io.orientation import AXIS_ENDS, centre_of, spelt
 Rows = Iterator[tuple[str, str]]
 
 
+def voxels_of(grid: Grid) -> str:
+    shape, spacing = (" x ".join(f"{n:.6g}" for n in it) for it in (grid.shape, grid.spacing))
+    return f"{shape} of {spacing} mm ({_axes(grid)})"
+
+
 def describe_grid(grid: Grid) -> Rows:
-    axes = ", ".join("zyx"[-grid.ndim :])
-    sizes = [" x ".join(f"{n:.6g}" for n in sizes) for sizes in (grid.shape, grid.spacing)]
-    yield "Voxels", f"{sizes[0]} of {sizes[1]} mm ({axes})"
+    yield "Voxels", voxels_of(grid)
     direction = np.array(grid.direction)
     nearest = np.abs(direction).argmax(0)
     words = [
@@ -23,9 +26,13 @@ def describe_grid(grid: Grid) -> Rows:
     ]
     oblique = " (oblique)" if np.abs(direction).max(0).min() < 1 - 1e-6 else ""
     yield "Axes run towards", ", ".join(words) + oblique
-    yield "First voxel", f"{spelt(grid.origin)} ({axes} in LPS mm)"
+    yield "First voxel", f"{spelt(grid.origin)} ({_axes(grid)} in LPS mm)"
     yield "Middle", spelt(centre_of(grid))
 
 
 def value_range(values: Tensor) -> str:
     return f"{float(values.min()):.5g} to {float(values.max()):.5g}"
+
+
+def _axes(grid: Grid) -> str:
+    return ", ".join("zyx"[-grid.ndim :])

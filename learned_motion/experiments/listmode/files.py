@@ -17,9 +17,9 @@ from learned_motion.experiments.simulation_files import (
     STUDY_FILE,
     TRUTH_FILE,
 )
-from learned_motion.io.formats.listmode.petsird_exam import ENTRIES, POSTURES
 from learned_motion.io.formats.listmode.petsird_writer import event_blocks, write_petsird
 from learned_motion.io.formats.nifti import save_image
+from learned_motion.io.formats.position_codes import ENTRIES, POSTURES, RECUMBENT
 from learned_motion.io.study.mu_maps import hounsfield_to_mu
 from learned_motion.io.study.schema import STUDY_VERSION
 from learned_motion.io.study.writer import write_study_file
@@ -30,15 +30,14 @@ _EVENTS, _CT = "scan.petsird", "ct.nii.gz"
 def write_list_mode_simulation(simulation: ListModeSimulation, folder: Path) -> None:
     study, scan = simulation.study, simulation.study.scan
     assert study.mu_map and scan.calibration and scan.isotope
-    code, scheme, meaning = isotope_code(scan.isotope)
     exam = {
         "modality": "PT",
         "patientOrientation": {
-            "patientOrientationCodeSequence": _code("102538003", "recumbent"),
-            "patientOrientationModifierCodeSequence": _code(*POSTURES["S"][::2]),
-            "patientGantryRelationshipCodeSequence": _code(*ENTRIES["HF"][::2]),
+            "patientOrientationCodeSequence": _code(*RECUMBENT),
+            "patientOrientationModifierCodeSequence": _code(*POSTURES["S"][:3]),
+            "patientGantryRelationshipCodeSequence": _code(*ENTRIES["HF"][:3]),
         },
-        "radiopharmaceuticals": [{"radionuclideCodeSequence": _code(code, meaning, scheme)}],
+        "radiopharmaceuticals": [{"radionuclideCodeSequence": _code(*isotope_code(scan.isotope))}],
     }
     scanner = simulation.ring.fields(scan.calibration)
     scanner["delayedEventPolicy"] = int(scan.delayeds is not None)
@@ -54,7 +53,7 @@ def write_list_mode_simulation(simulation: ListModeSimulation, folder: Path) -> 
     (folder / RECORD_FILE).write_text(json.dumps(_record(simulation), indent=1), encoding="utf-8")
 
 
-def _code(value: str, meaning: str, scheme: str = "SCT") -> dict[str, str]:
+def _code(value: str, scheme: str, meaning: str) -> dict[str, str]:
     return {"codeValue": value, "codingSchemeDesignator": scheme, "codeMeaning": meaning}
 
 

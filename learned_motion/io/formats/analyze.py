@@ -1,10 +1,7 @@
 """Images in a binary `.hdr` and an `.img`: Analyze 7.5, and NIfTI's pairs."""
 
-import gzip
 import os
 import re
-import warnings
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +9,8 @@ import nibabel
 import numpy as np
 from numpy.typing import NDArray
 
-from learned_motion.core.errors import InputError
-from learned_motion.io.paths import PathLike, locate, reading
+from learned_motion.core.errors import InputError, warn
+from learned_motion.io.paths import PathLike, first_bytes, locate, reading
 
 _PAIR = re.compile(r"(.*)\.(hdr|img)(\.gz)?", re.IGNORECASE)
 _HEADER_BYTES, _NIFTI2_BYTES = 348, 540
@@ -31,10 +28,6 @@ def header_of(path: PathLike) -> Path | None:
         return None
     header = path if name[2].lower() == "hdr" else _beside(path, "hdr")
     return header if header and _header_size(_start(header)) else None
-
-
-def is_header_of_pair(path: Path) -> bool:
-    return header_of(path) == path
 
 
 def open_pair(header: Path) -> tuple[Any, tuple[Path, ...]]:
@@ -62,11 +55,10 @@ def open_pair(header: Path) -> tuple[Any, tuple[Path, ...]]:
 def analyze_affine(image: Any, files: tuple[Path, ...]) -> NDArray[np.float64]:
     """Return the matrix from voxels to RAS mm, as SPM takes it."""
     if len(files) < 3:
-        warnings.warn(
+        warn(
             f"{files[0]} is Analyze 7.5, which does not say which way its axes run. They are "
             "taken to run left, anterior and superior, as in SPM. Check left against right, or "
-            "use NIfTI.",
-            stacklevel=2,
+            "use NIfTI."
         )
     unit = bytes(image.header["vox_units"]).strip(b"\0 .").lower()
     scale = _MM_PER_UNIT.get(unit, 1.0) if len(files) < 3 else 1.0
@@ -80,11 +72,7 @@ def _beside(path: Path, suffix: str) -> Path | None:
 
 
 def _start(path: Path) -> bytes:
-    with suppress(Exception):  # Whatever keeps it from being read is reported by its reader.
-        if path.is_file():
-            with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
-                return bytes(file.read(_HEADER_BYTES))
-    return b""
+    return first_bytes(path, _HEADER_BYTES, unpack=path.suffix.lower() == ".gz")
 
 
 def _header_size(start: bytes) -> int | None:

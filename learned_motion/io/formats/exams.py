@@ -1,11 +1,10 @@
 """One record for the exams of several images, and the factors that make it true of each."""
 
-import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from math import isclose, log2
 
-from learned_motion.core.errors import InputError
+from learned_motion.core.errors import InputError, warn
 from learned_motion.core.exam import (
     ACTIVITY_FACTOR,
     PLACE_KEYWORDS,
@@ -113,7 +112,7 @@ def _in_suv(whole: Exam, exams: Sequence[Exam]) -> tuple[Exam, list[float]]:
     factors = _known([exam.suv_factor for exam in exams])
     if not factors:
         return whole, [1.0] * len(exams)
-    warnings.warn("The frames are of different injections, so they are read as SUV.", stacklevel=2)
+    warn("The frames are of different injections, so they are read as SUV.")
     return whole | {"Units": "GML", "SUVType": "BW"}, factors
 
 

@@ -4,7 +4,9 @@ All are pull fields in mm. In memory their components run along the grid's axes,
 along the patient's (LPS), and in STIR's along the scanner's.
 """
 
+import math
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +23,7 @@ from learned_motion.io.formats.arrays import ARRAY_SUFFIXES
 from learned_motion.io.formats.image_file import ImageFile
 from learned_motion.io.formats.images import ANY_VOLUME, read_image_file
 from learned_motion.io.formats.interfile.images import Metadata, save_interfile_image, scanner_frame
-from learned_motion.io.formats.metaimage import METAIMAGE_SUFFIXES, load_metaimage
+from learned_motion.io.formats.metaimage import METAIMAGE_SUFFIXES, holds_vectors, load_metaimage
 from learned_motion.io.formats.nifti_fields import load_vectors, refuse_positions
 from learned_motion.io.limits import check_lengths
 from learned_motion.io.orientation import as_plane, as_volume, rotate_vectors
@@ -61,9 +63,8 @@ def read_field_file(path: Path, grid: Grid | None = None, metadata: Metadata = N
     if nifti.is_nifti(path):
         found = load_vectors(path)
     elif suffix in METAIMAGE_SUFFIXES:
-        field, sources = load_metaimage(path, vectors=True)
-        refuse_positions(field.values.numpy(), field.grid, path)
-        found = ImageFile(field, "ITK", sources)
+        found = load_metaimage(path, vectors=True)
+        refuse_positions(found.image.values.numpy(), found.image.grid, path)
     elif suffix in ARRAY_SUFFIXES:
         bare = read_image_file(path, grid)
         if not bare.image.is_series or len(bare.image.values) != bare.image.grid.ndim:
@@ -77,12 +78,14 @@ def read_field_file(path: Path, grid: Grid | None = None, metadata: Metadata = N
         field = as_plane(field)
     if len(field.values) < field.grid.ndim or not field.values.isfinite().all():
         raise InputError(f"{path} must hold a finite {field.grid.ndim}D vector at every voxel.")
-    return ImageFile(
-        Image(field.values[-field.grid.ndim :], field.grid), found.format, found.sources
-    )
+    return replace(found, image=Image(field.values[-field.grid.ndim :], field.grid))
 
 
-def is_stir_field(path: Path) -> bool:
+def holds_field(path: Path) -> bool:
+    if nifti.is_nifti(path):
+        return math.prod(nifti.NiftiFile(path).shape[4:]) > 1
+    if suffix_of(path) in METAIMAGE_SUFFIXES:
+        return holds_vectors(path)
     return bool(_STIR_COMPONENT.fullmatch(path.name)) and all(map(Path.is_file, _components(path)))
 
 

@@ -7,17 +7,15 @@ import numpy as np
 import torch
 
 from learned_motion.core.errors import InputError
-from learned_motion.core.exam import Exam
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.io.formats.arrays import ARRAY_SUFFIXES, load_array
+from learned_motion.io.formats.dicom import is_dicom
 from learned_motion.io.formats.image_file import ImageFile as ImageFile
-from learned_motion.io.formats.interfile.header import Header
 from learned_motion.io.formats.interfile.images import (
     IMAGE_SUFFIXES,
     Metadata,
     load_interfile_image,
-    read_frames,
 )
 from learned_motion.io.formats.interfile.sinograms import SINOGRAM_SUFFIXES
 from learned_motion.io.formats.metaimage import METAIMAGE_SUFFIXES, load_metaimage
@@ -53,26 +51,18 @@ def load_image(
 
 
 def read_image_file(
-    path: Path, grid: Grid | None = None, metadata: Metadata = None, *, missing: bool = False
+    path: Path,
+    grid: Grid | None = None,
+    metadata: Metadata = None,
+    *,
+    missing: bool = False,
+    join: bool = False,
 ) -> ImageFile:
-    """Do as `load_image`, and also return what is known about the file."""
-    found = _checked(_read(path, grid, metadata), path, missing)
-    if grid is not None and grid.ndim == 3:
-        return found
-    return replace(found, image=as_plane(found.image))
+    """Do as `load_image`, and also return what is known about the file.
 
-
-def read_dicom_frames(folder: Path, missing: bool = False) -> ImageFile:
-    """Read a folder of DICOM in which each frame may be a series of its own."""
-    found = _checked(_read_dicom(folder, join=True), folder, missing)
-    return replace(found, image=as_plane(found.image))
-
-
-def is_interfile(path: PathLike) -> bool:
-    return suffix_of(path) in IMAGE_SUFFIXES + SINOGRAM_SUFFIXES and not is_nifti(path)
-
-
-def _checked(found: ImageFile, path: Path, missing: bool) -> ImageFile:
+    With `join`, a folder of DICOM may hold each frame as a series of its own.
+    """
+    found = _read(path, grid, metadata, join)
     check_lengths(found.image.grid, path)
     values = found.image.values
     if not values.isfinite().all():
@@ -81,43 +71,40 @@ def _checked(found: ImageFile, path: Path, missing: bool) -> ImageFile:
             raise InputError(f"{path} holds {what} values. Replace them, for instance by 0.")
         if values.isnan().all():
             raise InputError(f"{path} holds nothing but NaN. Check that file.")
-    return found
+    if grid is not None and grid.ndim == 3:
+        return found
+    return replace(found, image=as_plane(found.image))
 
 
-def _read(path: Path, grid: Grid | None, metadata: Metadata) -> ImageFile:
+def is_interfile(path: PathLike) -> bool:
+    return suffix_of(path) in IMAGE_SUFFIXES + SINOGRAM_SUFFIXES and not is_nifti(path)
+
+
+def _read(path: Path, grid: Grid | None, metadata: Metadata, join: bool) -> ImageFile:
     file, suffix = require(split_part(path)[0], folder_allowed=True), suffix_of(path)
-    if file.is_dir():
-        return _read_dicom(file)
-    if is_nifti(file):
-        return load_nifti(file)
-    if is_interfile(file):
-        image, header = load_interfile_image(file, metadata), Header(file)
-        position = header.patient_position()
-        stated = {"PatientPosition": str(position)} if position else {}
-        exam = Exam(stated, frames=read_frames(header))
-        return ImageFile(image, "Interfile", (file, header.data_file()), exam)
-    if suffix in ARRAY_SUFFIXES:
-        return ImageFile(_bare_image(path, grid), "array", (file,))
-    if suffix in METAIMAGE_SUFFIXES:
-        image, sources = load_metaimage(file)
-        return ImageFile(image, "MetaImage", sources)
-    return _read_dicom(file)
-
-
-def _read_dicom(path: Path, join: bool = False) -> ImageFile:
-    from learned_motion.io.formats.dicom.files import is_dicom  # pydicom is slow to import.
+    if file.is_file():
+        if is_nifti(file):
+            return load_nifti(file)
+        if is_interfile(file):
+            return load_interfile_image(file, metadata)
+        if suffix in ARRAY_SUFFIXES:
+            return ImageFile(_bare_image(path, grid), "array", (file,))
+        if suffix in METAIMAGE_SUFFIXES:
+            return load_metaimage(file)
+        if not is_dicom(file):
+            raise InputError(f"{file} is not an image in a known format. {_advice(file)}.")
     from learned_motion.io.formats.dicom.reader import load_dicom
 
-    if path.is_file() and not is_dicom(path):
-        headers = [path.with_suffix(suffix) for suffix in (".hv", ".mhd", ".h33", ".hdr")]
-        if header := next(filter(Path.is_file, headers), None):
-            advice = f"Name its header, {header.name}"
-        elif path.suffix.lower() == ".img":
-            advice = f"If it is Analyze, its header {headers[-1].name} is missing"
-        else:
-            advice = "Use NIfTI, Analyze, Interfile (.hv), DICOM, MetaImage or an array file"
-        raise InputError(f"{path} is not an image in a known format. {advice}.")
-    return load_dicom(path, join)
+    return load_dicom(file, join)
+
+
+def _advice(path: Path) -> str:
+    headers = [path.with_suffix(suffix) for suffix in (".hv", ".mhd", ".h33", ".hdr")]
+    if header := next(filter(Path.is_file, headers), None):
+        return f"Name its header, {header.name}"
+    if path.suffix.lower() == ".img":
+        return f"If it is Analyze, its header {headers[-1].name} is missing"
+    return "Use NIfTI, Analyze, Interfile (.hv), DICOM, MetaImage or an array file"
 
 
 def _bare_image(path: Path, grid: Grid | None) -> Image:

@@ -18,6 +18,7 @@ import torch
 
 from learned_motion.core.errors import InputError
 from learned_motion.core.image import Image
+from learned_motion.io.formats.image_file import ImageFile
 from learned_motion.io.limits import check_shape
 from learned_motion.io.orientation import grid_from_affine
 from learned_motion.io.paths import about, locate, reading, require
@@ -28,8 +29,8 @@ _MOST_HEADER_BYTES = 2**20
 _LAST_LINE = re.compile(rb"ElementDataFile[ \t]*=[ \t]*([^\r\n]*?)[ \t\r]*(\n|$)")
 
 
-def load_metaimage(path: Path, vectors: bool = False) -> tuple[Image, tuple[Path, ...]]:
-    """Return an image or series, or a field's LPS components [z,] y, x, and their files."""
+def load_metaimage(path: Path, vectors: bool = False) -> ImageFile:
+    """Return an image or series, or a field's LPS components [z,] y, x."""
     import SimpleITK
 
     with _opened(path) as (reader, header, data, start):
@@ -52,10 +53,12 @@ def load_metaimage(path: Path, vectors: bool = False) -> tuple[Image, tuple[Path
     with about(path):
         grid = grid_from_affine(size[:ndim][::-1], affine)
     frames = torch.from_numpy(values)
-    frames = frames.movedim(-1, 0).flip(0).contiguous() if vectors else frames
-    if not vectors and size[3:] == (1,):
+    if vectors:
+        frames = frames.movedim(-1, 0).flip(0).contiguous()
+    elif size[3:] == (1,):
         frames = frames[0]
-    return Image(frames, grid), tuple(dict.fromkeys((path, data)))
+    kind = "ITK" if vectors else "MetaImage"
+    return ImageFile(Image(frames, grid), kind, tuple(dict.fromkeys((path, data))))
 
 
 def holds_vectors(path: Path) -> bool:

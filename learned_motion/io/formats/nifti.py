@@ -2,7 +2,6 @@
 
 import json
 import math
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +14,7 @@ from isal.igzip import IGzipFile
 from numpy.typing import NDArray
 
 from learned_motion.core.atomic import atomic_file
-from learned_motion.core.errors import InputError
+from learned_motion.core.errors import InputError, warn
 from learned_motion.core.exam import Exam, TimeFrame, are_timed, positive
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
@@ -62,8 +61,7 @@ class NiftiFile:
             if self.format == "Analyze":
                 affine = _RAS_TO_LPS @ analyze.analyze_affine(self._image, self.sources)
             else:
-                chosen = _as_niftyreg(self.header) if as_niftyreg else _as_itk(self.header, path)
-                affine = _RAS_TO_LPS @ chosen
+                affine = _RAS_TO_LPS @ _affine(self.header, path, as_niftyreg)
             if len(shape) < 3 and not affine[:3, 2].any():
                 affine[:3, 2] = np.cross(affine[:3, 0], affine[:3, 1])
             affine[:3] *= self.mm_per_unit
@@ -83,7 +81,7 @@ def load_nifti(path: Path) -> ImageFile:
     if len(values) > 1:
         raise InputError(f"{path} holds a vector at each voxel, where an image is needed.")
     frames = values[0]
-    image = Image(torch.from_numpy(frames if len(frames) > 1 else frames[0]), grid)
+    image = Image(torch.from_numpy(frames).squeeze(0), grid)
     times = _listed_frames(path, len(frames)) or _even_frames(file.header, len(frames))
     return ImageFile(image, file.format, file.sources, Exam(frames=times or (TimeFrame(),)))
 
@@ -95,7 +93,8 @@ def save_series(image: Image, path: Path, frames: Sequence[TimeFrame]) -> None:
         return save_image(image, path)
     starts, durations = np.array([(frame.start or 0, frame.duration) for frame in frames]).T
     times = {"FrameTimesStart": starts.tolist(), "FrameDuration": durations.tolist()}
-    _sidecar(path).write_text(json.dumps(times, indent=1), encoding="utf-8")
+    with atomic_file(_sidecar(path)) as temporary:
+        temporary.write_text(json.dumps(times, indent=1), encoding="utf-8")
     even = np.allclose(np.diff(starts), durations[0]) and np.allclose(durations, durations[0])
     values = as_volume(image).values.detach().cpu().float().numpy().T
     return _write(values, image.grid, path, first=frames[0] if even else None)
@@ -147,34 +146,32 @@ def save_vectors(components: Image, path: PathLike) -> None:
     _write(values[::-1, None].T, components.grid, Path(path), "vector")
 
 
-def _as_niftyreg(header: Any) -> NDArray[np.float64]:
-    """Return the matrix from voxels to RAS: the sform, else the qform, else the voxel sizes."""
-    if header["sform_code"] > 0 or header["qform_code"] > 0:
-        return header.get_best_affine()
-    return np.diag([*(abs(step) or 1 for step in header["pixdim"][1:4]), 1])
+def _affine(header: Any, path: Path, as_niftyreg: bool) -> NDArray[np.float64]:
+    """Return the matrix from voxels to RAS, choosing between the two forms as ITK does.
 
-
-def _as_itk(header: Any, path: Path) -> NDArray[np.float64]:
-    """Return the matrix from voxels to RAS, choosing between the two forms as ITK does."""
+    NiftyReg always prefers the sform, and without either form has its axes run along RAS.
+    """
     sform, sform_code = header.get_sform(coded=True)
+    if as_niftyreg and sform_code:
+        return sform
     qform, qform_code = header.get_qform(coded=True)
     if sform_code and qform_code and not np.allclose(sform, qform, atol=0.01, rtol=1e-3):
         name, chosen = ("sform", sform) if sform_code == _SCANNER_CODE else ("qform", qform)
-        warnings.warn(
+        warn(
             f"The qform and sform of {path} disagree. The {name} is used, as in ITK; viewers "
-            "that use the other will show the image elsewhere.",
-            stacklevel=2,
+            "that use the other will show the image elsewhere."
         )
-    elif sform_code or qform_code:
-        chosen = sform if sform_code else qform
-    else:
-        warnings.warn(
-            f"{path} has neither a qform nor an sform. Its axes are taken to run left, "
-            "posterior and superior from the origin, as in ITK.",
-            stacklevel=2,
-        )
-        chosen = _RAS_TO_LPS @ np.diag([*(abs(step) or 1 for step in header["pixdim"][1:4]), 1])
-    return chosen
+        return chosen
+    if sform_code or qform_code:
+        return sform if sform_code else qform
+    steps = np.diag([*(abs(step) or 1 for step in header["pixdim"][1:4]), 1])
+    if as_niftyreg:
+        return steps
+    warn(
+        f"{path} has neither a qform nor an sform. Its axes are taken to run left, "
+        "posterior and superior from the origin, as in ITK."
+    )
+    return _RAS_TO_LPS @ steps
 
 
 def _write(

@@ -1,16 +1,15 @@
 """Displacement fields in NIfTI, whose meaning depends on the tool that wrote them."""
 
-import math
-import warnings
 from pathlib import Path
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from learned_motion.core.errors import InputError
+from learned_motion.core.errors import InputError, warn
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
+from learned_motion.core.motion import voxel_centres
 from learned_motion.io.formats.image_file import ImageFile
 from learned_motion.io.formats.nifti import NiftiFile
 
@@ -18,17 +17,13 @@ _RAS_DISPLACEMENT_INTENT, _VECTOR_INTENT = 1006, 1007
 _FSL_INTENTS = range(2005, 2010)
 # NiftyReg's kinds of transformation, by `intent_p1`.
 _POSITIONS, _SHIFTS = 0, 1
-_NOT_DENSE = {
+_NOT_DENSE: dict[float, str] = {
     2: "control point grid",
     3: "velocity field",
     4: "velocity field",
     5: "velocity grid",
     6: "control point grid",
 }
-
-
-def holds_vectors(path: Path) -> bool:
-    return math.prod(NiftiFile(path).shape[4:]) > 1
 
 
 def load_vectors(path: Path) -> ImageFile:
@@ -50,7 +45,7 @@ def load_vectors(path: Path) -> ImageFile:
     is_niftyreg = bytes(header.get("intent_name", b"")).partition(b"\0")[0] == b"NREG_TRANS"
     kind = float(header["intent_p1"]) if is_niftyreg else _SHIFTS
     if kind not in (_POSITIONS, _SHIFTS):
-        what = _NOT_DENSE.get(int(kind) if kind in _NOT_DENSE else -1, "unknown transformation")
+        what = _NOT_DENSE.get(kind, "unknown transformation")
         raise InputError(
             f"{path} is a NiftyReg {what} (intent_p1 = {kind:g}), not a displacement field. "
             f"Convert it: reg_transform -ref REFERENCE -disp {path.name} field.nii.gz"
@@ -61,14 +56,13 @@ def load_vectors(path: Path) -> ImageFile:
         vectors[:2] *= -1
     vectors = vectors[::-1] * np.float32(file.mm_per_unit if is_niftyreg else 1)
     if kind == _POSITIONS:
-        vectors -= _points(grid)[-len(vectors) :]
+        vectors -= voxel_centres(grid).T.reshape(-1, *grid.shape)[-len(vectors) :].numpy()
     else:
         refuse_positions(vectors, grid, path)
     if not is_niftyreg and intent not in (_RAS_DISPLACEMENT_INTENT, _VECTOR_INTENT):
-        warnings.warn(
+        warn(
             f"The header of {path} does not say what its vectors are. They are taken as ITK's: "
-            "displacements in LPS mm.",
-            stacklevel=2,
+            "displacements in LPS mm."
         )
     image = Image(torch.from_numpy(vectors), grid)
     return ImageFile(image, "NiftyReg" if is_niftyreg else "ITK", file.sources)
@@ -90,13 +84,3 @@ def refuse_positions(vectors: NDArray[np.float32], grid: Grid, path: Path) -> No
             f"{path} seems to hold positions, as a deformation field does, where displacements "
             "are needed. Subtract each voxel's own position, and save the shifts in LPS mm."
         )
-
-
-def _points(grid: Grid) -> NDArray[np.float32]:
-    """Return each voxel's patient coordinates as `(component, z, y, x)`."""
-    indices = np.indices(grid.shape, sparse=True)
-    rows = [
-        (row[-1] + sum(step * at for step, at in zip(row, indices, strict=False)))
-        for row in grid.affine[:-1]
-    ]
-    return np.array(rows, np.float32)

@@ -2,30 +2,29 @@
 
 import os
 import re
-import warnings
 from collections.abc import Sequence
 from itertools import islice, pairwise
 from pathlib import Path
 
-import numpy as np
 import torch
 
-from learned_motion.core.errors import InputError
+from learned_motion.core.errors import InputError, warn
 from learned_motion.core.exam import PATIENT_KEYWORDS
-from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.core.progress import track
 from learned_motion.io.formats import analyze
 from learned_motion.io.formats.arrays import ARRAY_SUFFIXES
+from learned_motion.io.formats.dicom import is_dicom
 from learned_motion.io.formats.exams import stacked
 from learned_motion.io.formats.image_file import ImageFile
-from learned_motion.io.formats.images import read_dicom_frames, read_image_file
+from learned_motion.io.formats.images import read_image_file
 from learned_motion.io.formats.metaimage import METAIMAGE_SUFFIXES
 from learned_motion.io.formats.nifti import NIFTI_SUFFIXES
 from learned_motion.io.limits import MAX_FOLDER_FILES, MAX_GATES, check_shape
-from learned_motion.io.orientation import reordered_like
+from learned_motion.io.orientation import reordered_like, spelt
 from learned_motion.io.paths import PathLike, natural_order, suffix_of
 from learned_motion.io.patterns import expand, families
+from learned_motion.io.words import voxels_of
 
 Sources = PathLike | Sequence[PathLike]
 
@@ -40,12 +39,9 @@ def read_series(source: Sources, missing: bool = False) -> ImageFile:
     """
     paths = _named(source)
     if len(paths) == 1 and paths[0].is_dir():
-        found = frames_in(paths[0])
-        if not found:
-            return read_dicom_frames(paths[0], missing)
-        paths = found
+        paths = frames_in(paths[0]) or paths
     if len(paths) == 1:
-        return read_image_file(paths[0], missing=missing)
+        return read_image_file(paths[0], missing=missing, join=True)
     if len(paths) > MAX_GATES:
         raise InputError(f"{len(paths):,} files are more than the limit of {MAX_GATES:,} frames.")
     files: list[ImageFile] = []
@@ -69,11 +65,11 @@ def frames_in(folder: Path) -> list[Path]:
     files = [
         path
         for path in entries
-        if suffix_of(path) in _FRAME_SUFFIXES or analyze.is_header_of_pair(path)
+        if suffix_of(path) in _FRAME_SUFFIXES or analyze.header_of(path) == path
     ]
     groups = families(sorted(files, key=natural_order))
     series = [group for group in groups if len(group) > 1]
-    if not files or _holds_dicom(folder):
+    if not files or any(map(is_dicom, islice(folder.rglob("*"), MAX_FOLDER_FILES))):
         return []
     if len(files) > 1 and len(series) != 1:
         names = ", ".join(group[0].name for group in (series or groups)[:8])
@@ -84,19 +80,11 @@ def frames_in(folder: Path) -> list[Path]:
         )
     frames = _by_numbers(series[0] if series else files)
     if left := [path.name for path in files if path not in frames]:
-        warnings.warn(
+        warn(
             f"These images in {folder} are not numbered like the frames, and are left out: "
-            f"{', '.join(left)}.",
-            stacklevel=2,
+            f"{', '.join(left)}."
         )
     return frames
-
-
-def _holds_dicom(folder: Path) -> bool:
-    from learned_motion.io.formats.dicom.files import is_dicom  # pydicom is slow to import.
-
-    paths = islice(folder.rglob("*"), MAX_FOLDER_FILES)
-    return any(path.is_file() and is_dicom(path) for path in paths)
 
 
 def _named(source: Sources) -> list[Path]:
@@ -124,10 +112,9 @@ def _by_numbers(paths: list[Path]) -> list[Path]:
                 "commas between them."
             )
     if ordered != paths:
-        warnings.warn(
+        warn(
             f"The numbers in names such as {ordered[0].name} are read as decimals. For another "
-            "order, name the frames with commas between them.",
-            stacklevel=2,
+            "order, name the frames with commas between them."
         )
     return ordered
 
@@ -139,9 +126,10 @@ def _stacked(files: list[ImageFile]) -> ImageFile:
         image = reordered_like(file.image, grid)
         if not image.grid.matches(grid):
             raise InputError(
-                f"The frames lie on different grids: {file.sources[0]} has {_spelt(image.grid)}, "
-                f"but {first.sources[0].name} has {_spelt(grid)}. Resample them onto one, or "
-                "register them in pairs with moving= and fixed=."
+                f"The frames lie on different grids: the voxels of {file.sources[0]} are "
+                f"{voxels_of(image.grid)} from {spelt(image.grid.origin)}, but those of "
+                f"{first.sources[0].name} {voxels_of(grid)} from {spelt(grid.origin)}. "
+                "Resample them onto one, or register them in pairs with moving= and fixed=."
             )
         for key in ("Modality", "Units"):
             if len({one.metadata.get(key) for one in (first, file)} - {None}) > 1:
@@ -158,8 +146,3 @@ def _stacked(files: list[ImageFile]) -> ImageFile:
     values = torch.cat(parts).mul_(torch.tensor(factors).view(-1, *[1] * grid.ndim))
     sources = tuple(dict.fromkeys(source for file in files for source in file.sources))
     return ImageFile(Image(values, grid), first.format, sources, exam)
-
-
-def _spelt(grid: Grid) -> str:
-    spacing, origin = (np.round(values, 2).tolist() for values in (grid.spacing, grid.origin))
-    return f"{' x '.join(map(str, grid.shape))} voxels of {spacing} mm from {origin}"

@@ -1,13 +1,12 @@
 """Breathing signals as tables of time and value."""
 
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from learned_motion.core.errors import InputError
+from learned_motion.core.errors import InputError, warn
 from learned_motion.io.tables import Table, read_table
 
 _TIME = re.compile(r"time|^t$|^t[\W_]|^(s|ms|sec|seconds)$")
@@ -69,10 +68,9 @@ def _columns(table: Table) -> tuple[int, int, float]:
                 "amplitude, or leave the others out. Decimal commas need semicolons as separators."
             )
         if names[depths[0]] != "amplitude":
-            warnings.warn(
+            warn(
                 f"The column '{names[depths[0]]}' of {path} is taken as the breathing signal. "
-                "To confirm it or choose another, name that column amplitude.",
-                stacklevel=3,
+                "To confirm it or choose another, name that column amplitude."
             )
     units = (_SECONDS[word] for word in re.split(r"[\W_]+", names[time]) if word in _SECONDS)
     return time, depths[0], next(units, 1.0)

@@ -23,14 +23,13 @@ from learned_motion.deform.fields import inverse
 from learned_motion.deform.resampling import resample
 from learned_motion.io.formats.fields import save_field, save_stir_field
 from learned_motion.io.formats.interfile.gate_definitions import save_gate_definitions
-from learned_motion.io.formats.interfile.images import save_interfile_image
+from learned_motion.io.formats.interfile.images import question_centring, save_interfile_image
 from learned_motion.io.formats.nifti import save_series
 from learned_motion.io.orientation import rotate_vectors
-from learned_motion.io.results.stir import question_centring
 
 FORMATS = ("nifti", "interfile", "dicom")
 
-_FieldWriter = Callable[[int, Tensor, Grid, bool], None]
+_STIR_PREFIXES = ("motion_stir/motion", "motion_stir/reverse_motion")
 _MOST_THREADS = 4  # Each holds several copies of a field.
 
 
@@ -87,8 +86,6 @@ class ImageWriter:
         if unit == BQ_PER_ML:
             self.exam |= {"DecayCorrection": exam.get("DecayCorrection", "START"), "Units": "BQML"}
         self._durations = durations
-        self._motions: dict[Motion, list[_FieldWriter]] = {}
-        self._inverses: dict[Motion, Motion | None] = {}
         self._for_stir = "interfile" in formats
         self._pool = ThreadPoolExecutor(min(torch.get_num_threads(), _MOST_THREADS))
         self._jobs: list[Future[Any]] = []
@@ -100,9 +97,6 @@ class ImageWriter:
         try:
             if failure is not None:
                 return
-            for motion, writers in self._motions.items():
-                for gate in range(len(motion.displacement)):
-                    self.beside(_save_both_ways, motion, self._inverses.get(motion), gate, writers)
             for job in track(self._jobs, "Writing"):
                 job.result()
             if self._for_stir:
@@ -123,61 +117,63 @@ class ImageWriter:
         Unless it `overlays` the images that were read, DICOM gives it another frame of reference.
         """
         image, exam = Image(values, self._grid), exam or self.exam
-        self.beside(save_series, image, self._path(f"{name}.nii.gz"), exam.frames if export else ())
+        self.beside(
+            save_series, image, self._folder / f"{name}.nii.gz", exam.frames if export else ()
+        )
         if export and "interfile" in self._formats:
             # One file a frame, as STIR takes its gates.
             frames = values if image.is_series else values[None]
             for index, frame in enumerate(frames):
                 stem = f"{name}_g{index + 1}" if image.is_series else name
-                own, path = exam.of_frame(index, len(frames)), self._path(f"interfile/{stem}.hv")
+                own, path = exam.of_frame(index, len(frames)), self._folder / f"interfile/{stem}.hv"
                 self.beside(save_interfile_image, Image(frame, self._grid), path, own)
             if image.is_series:
                 self._gate_definitions(f"interfile/{name}", len(values))
         if export and "dicom" in self._formats:
             exam = exam if overlays else exam | self._elsewhere
-            self.beside(_save_dicom, image, self._path(f"dicom/{name}"), exam)
+            self.beside(_save_dicom, image, self._folder / f"dicom/{name}", exam)
 
-    def fields(self, motion: Motion, names: Sequence[str], inverses: Motion | None = None) -> None:
+    def fields(
+        self,
+        motion: Motion,
+        names: Sequence[str],
+        inverses: Motion | None = None,
+        for_stir: bool = False,
+    ) -> None:
         """Write each gate's field and its inverse, under names with a gap for `_inverse`.
 
-        `inverses`, which may lie on another grid, are computed unless they are given.
+        `inverses`, which may lie on another grid, are computed unless they are given. With
+        Interfile or `for_stir`, both are written in STIR's layout too.
         """
-        self._inverses[motion] = inverses
-
-        def write(gate: int, field: Tensor, grid: Grid, is_inverse: bool) -> None:
-            name = names[gate].format("_inverse" if is_inverse else "")
-            save_field(field, grid, self._path(f"{name}.nii.gz"))
-
-        self._motions.setdefault(motion, []).append(write)
-
-    def stir_fields(self, motion: Motion) -> None:
-        """Write the fields in STIR's layout, and the reverse ones that its correction needs too."""
-        prefixes = "motion_stir/motion", "motion_stir/reverse_motion"
-
-        def write(gate: int, field: Tensor, grid: Grid, is_inverse: bool) -> None:
-            stem = self._path(f"{prefixes[is_inverse]}_g{gate + 1}")
-            turn = np.linalg.inv(self._grid.direction) @ grid.direction  # STIR needs one grid.
-            field = rotate_vectors(turn, resample(field, grid, self._grid, antialias=False))
-            save_stir_field(field, self._grid, stem, self.exam)
-
-        for prefix in prefixes:
+        self._for_stir |= for_stir
+        for prefix in _STIR_PREFIXES if self._for_stir else ():
             self._gate_definitions(prefix, len(motion.displacement))
-        self._motions.setdefault(motion, []).append(write)
-        self._for_stir = True
+        for gate in range(len(motion.displacement)):
+            self.beside(self._both_ways, motion, inverses, gate, names[gate])
 
     def beside(self, write: Callable[..., Any], *arguments: Any) -> None:
         """Call `write` on one of the threads."""
         self._jobs.append(self._pool.submit(write, *arguments))
 
+    def _both_ways(self, motion: Motion, inverses: Motion | None, gate: int, name: str) -> None:
+        if inverses is None:
+            undone = inverse(motion.in_voxels(gate)[None], tolerance=0.01)[0]
+            undone = undone * voxel_sizes(motion.grid, undone)
+        else:
+            undone = inverses.displacement[gate]
+        ways = (motion.displacement[gate], motion.grid), (undone, (inverses or motion).grid)
+        for (field, grid), gap, prefix in zip(ways, ("", "_inverse"), _STIR_PREFIXES, strict=True):
+            save_field(field, grid, self._folder / f"{name.format(gap)}.nii.gz")
+            if self._for_stir:
+                turn = np.linalg.inv(self._grid.direction) @ grid.direction  # STIR needs one grid.
+                turned = rotate_vectors(turn, resample(field, grid, self._grid, antialias=False))
+                stem = self._folder / f"{prefix}_g{gate + 1}"
+                save_stir_field(turned, self._grid, stem, self.exam)
+
     def _gate_definitions(self, prefix: str, gates: int) -> None:
         frames = (self.exam.of_frame(gate, gates).frames[0] for gate in range(gates))
         durations = self._durations or [frame.duration or 1 for frame in frames]
-        self.beside(save_gate_definitions, durations, self._path(f"{prefix}.gdef"))
-
-    def _path(self, name: str) -> Path:
-        path = self._folder / name
-        path.parent.mkdir(parents=True, exist_ok=True)
-        return path
+        self.beside(save_gate_definitions, durations, self._folder / f"{prefix}.gdef")
 
 
 def _new_uid() -> str:
@@ -185,19 +181,6 @@ def _new_uid() -> str:
 
 
 def _save_dicom(image: Image, folder: Path, metadata: Mapping[str, str]) -> None:
-    from learned_motion.io.formats.dicom.writer import save_dicom  # pydicom is slow to import.
+    from learned_motion.io.formats.dicom.writer import save_dicom
 
     save_dicom(image, folder, metadata, f"learned-motion, {folder.name}")
-
-
-def _save_both_ways(
-    motion: Motion, inverses: Motion | None, gate: int, writers: Iterable[_FieldWriter]
-) -> None:
-    if inverses is None:
-        undone = inverse(motion.in_voxels(gate)[None], tolerance=0.01)[0]
-        undone = undone * voxel_sizes(motion.grid, undone)
-    else:
-        undone = inverses.displacement[gate]
-    for write in writers:
-        write(gate, motion.displacement[gate], motion.grid, False)
-        write(gate, undone, (inverses or motion).grid, True)

@@ -14,7 +14,8 @@ from learned_motion.corrections.surroundings import map_on
 from learned_motion.deform.resampling import resample
 from learned_motion.io.formats.exams import joined
 from learned_motion.io.formats.fields import field_on_grid, read_field_file
-from learned_motion.io.formats.images import ANY_VOLUME, ImageFile, is_interfile, read_image_file
+from learned_motion.io.formats.image_file import ImageFile
+from learned_motion.io.formats.images import ANY_VOLUME, is_interfile, read_image_file
 from learned_motion.io.orientation import centre_of, spelt
 from learned_motion.io.paths import about, locate
 from learned_motion.io.study.mu_maps import to_mu_map, turned

@@ -20,7 +20,8 @@ from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.io.formats.arrays import ARRAY_SUFFIXES
 from learned_motion.io.formats.exams import joined
-from learned_motion.io.formats.images import ImageFile, is_interfile, read_image_file
+from learned_motion.io.formats.image_file import ImageFile
+from learned_motion.io.formats.images import is_interfile, read_image_file
 from learned_motion.io.formats.interfile.images import scanner_frame
 from learned_motion.io.formats.listmode.files import load_events
 from learned_motion.io.formats.listmode.frames import POSITIONS, axes_matrix

@@ -12,7 +12,8 @@ from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
 from learned_motion.core.sinogram import Sinogram
 from learned_motion.io.formats.arrays import ARRAY_SUFFIXES
-from learned_motion.io.formats.images import ImageFile, is_interfile
+from learned_motion.io.formats.image_file import ImageFile
+from learned_motion.io.formats.images import is_interfile
 from learned_motion.io.formats.interfile.header import Header
 from learned_motion.io.formats.interfile.images import frame_metadata
 from learned_motion.io.formats.interfile.kept_keys import BED_KEYS, read_kept_keys

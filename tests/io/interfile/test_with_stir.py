@@ -123,7 +123,7 @@ def test_stir_gets_a_gated_series_and_fields_both_ways(write_hs, tmp_path):
     shift = torch.tensor([[0.0, 0, 0], [2, -3, 4]]).view(2, 3, 1, 1, 1).expand(2, 3, *grid.shape)
     with ImageWriter(tmp_path, grid, ("interfile",), {}, durations=(60, 50.25)) as writer:
         writer.image("gates", torch.rand(2, *grid.shape), export=True)
-        writer.stir_fields(lm.Motion(grid, shift))
+        writer.fields(lm.Motion(grid, shift), ["first{}", "second{}"])
     assert (tmp_path / "interfile/gates_g2.hv").is_file()
     for prefix in ("interfile/gates", "motion_stir/motion", "motion_stir/reverse_motion"):
         assert (tmp_path / f"{prefix}.gdef").read_text() == "1 60\n2 50.25\n"

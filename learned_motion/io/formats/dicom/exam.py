@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from learned_motion.core import exam as words
 from learned_motion.core.exam import ZONE, Exam, positive, spelt_time, stamped
 from learned_motion.io.formats.dicom.files import Slice
-from learned_motion.io.formats.dicom.timing import acquisition_stamp
 from learned_motion.io.formats.exams import of_slices, stacked
 
 # The one item of each of these sequences is kept as its value, its scheme and its meaning.
@@ -53,7 +52,7 @@ _SLICE_KEYWORDS = (
     "FrameReferenceTime",
     *words.PHASE_KEYWORDS,
 )
-# Where GE and Siemens note the moment to which they corrected decay.
+# GE's scan_datetime and Siemens' like: the moment to which they corrected decay.
 _PRIVATE_STARTS = (0x0009100D, 0x00711022)
 # Enhanced files give their unit as a code.
 _UNITS_BY_CODE = {"Bq/ml": "BQML", "g/ml{SUVbw}": "GML", "{counts}": "CNTS", "{counts}/s": "CPS"}
@@ -112,7 +111,7 @@ def _of_series(one: Slice) -> dict[str, str]:
             for code in tracer.get(f"{key}Sequence", ())[:1]:
                 header[key] = "\\".join(str(code.get(part) or "") for part in CODE_PARTS)
         dose = positive(header["RadionuclideTotalDose"])
-        if dose and one.frame is not None and dose < 1e5:  # Enhanced PET counts in MBq.
+        if dose and one.frame is not None and dose < 1e5:  # MBq, by DICOM PS3.3 C.8.22.4.
             header["RadionuclideTotalDose"] = str(1e6 * dose)
     for code in one.get("MeasurementUnitsCodeSequence", ())[:1]:
         header["Units"] = header["Units"] or _UNITS_BY_CODE.get(code.get("CodeValue"), "")
@@ -126,7 +125,7 @@ def _of_series(one: Slice) -> dict[str, str]:
 
 def _of_slice(one: Slice) -> dict[str, str]:
     header = {key: one.text(key) for key in _SLICE_KEYWORDS}
-    header |= spelt_time("Acquisition", stamped(acquisition_stamp(one), one.text(ZONE)))
+    header |= spelt_time("Acquisition", stamped(one.acquisition_stamp(), one.text(ZONE)))
     header["ActualFrameDuration"] = header["ActualFrameDuration"] or one.text(
         "FrameAcquisitionDuration"
     )

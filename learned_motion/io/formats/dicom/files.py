@@ -3,7 +3,7 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -15,8 +15,9 @@ from pydicom import Dataset
 from pydicom.multival import MultiValue
 from pydicom.uid import CTImageStorage, PositronEmissionTomographyImageStorage
 
-from learned_motion.core.errors import InputError
+from learned_motion.core.errors import InputError, warn
 from learned_motion.core.progress import track
+from learned_motion.io.formats.dicom import is_dicom
 from learned_motion.io.limits import MAX_FOLDER_FILES
 from learned_motion.io.paths import natural_order, reading
 
@@ -43,6 +44,12 @@ class Slice:
         value = self.get(keyword, "")
         return "\\".join(map(str, value)) if isinstance(value, MultiValue) else str(value)
 
+    def acquisition_stamp(self) -> str:
+        """Return the DateTime that stands in place of an AcquisitionTime, if there is one."""
+        stamps = [self.text(f"Frame{key}DateTime") for key in ("Acquisition", "Reference")]
+        stamps += [] if self.get("AcquisitionTime") else [self.text("AcquisitionDateTime")]
+        return next(filter(None, stamps), "")
+
     @cached_property
     def _groups(self) -> list[Dataset]:
         groups = []
@@ -61,14 +68,6 @@ def reading_dicom(path: Path) -> Iterator[None]:
         yield
 
 
-def is_dicom(path: Path) -> bool:
-    """Recognise DICOM by its mark or, in old files that lack one, by its first group."""
-    with suppress(OSError), path.open("rb") as file:
-        start = file.read(132)
-        return start[128:] == b"DICM" or (start[:2] == b"\x08\0" and start[3:4] == b"\0")
-    return False
-
-
 def find_series(folder: Path, recursive: bool = True) -> list[list[Slice]]:
     """Return each series of placed slices. Copies, localizers and other files are passed over."""
     found = islice(folder.rglob("*") if recursive else folder.iterdir(), MAX_FOLDER_FILES + 1)
@@ -77,7 +76,7 @@ def find_series(folder: Path, recursive: bool = True) -> list[list[Slice]]:
         raise InputError(f"{folder} holds over {MAX_FOLDER_FILES:,} files. Name the series' own.")
     series: dict[str, dict[object, Slice]] = defaultdict(dict)
     for path in track(paths, "Finding DICOM slices"):
-        if path.is_file() and is_dicom(path):
+        if is_dicom(path):
             with reading_dicom(path):
                 for one in _slices_in(path):
                     uid = one.get("SOPInstanceUID", path)
@@ -123,5 +122,5 @@ def _slices_in(path: Path) -> list[Slice]:
     placed = [one for one in slices if one.get("ImagePositionPatient") and one.get("Rows")]
     if not placed and header.file_meta.get("MediaStorageSOPClassUID") in _SLICE_CLASSES:
         # Passing over it could shorten the series without leaving a gap.
-        warnings.warn(f"{path} is left out: it is cut short or has no position.", stacklevel=2)
+        warn(f"{path} is left out: it is cut short or has no position.")
     return placed if frames or int(header.get("NumberOfFrames") or 1) == 1 else []

@@ -1,52 +1,45 @@
 """The order of the slices at one position: by their phase if they have one, else by their time."""
 
-import warnings
-from collections.abc import Callable, Iterator
-from functools import partial
+import re
+from collections.abc import Iterable, Iterator
+from datetime import datetime
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from learned_motion.core.errors import InputError
-from learned_motion.core.exam import DAY
-from learned_motion.io.formats.dicom import timing
+from learned_motion.core.errors import InputError, warn
+from learned_motion.core.exam import DAY, moment, stamped
 from learned_motion.io.formats.dicom.files import Slice
+from learned_motion.io.text import parse_number
 
 Stacks = list[list[Slice]]
-Clue = Callable[[Slice], float | None]
+Table = NDArray[np.float64]  # position, slice
 
-
-def _numbers(*keywords: str) -> dict[str, Clue]:
-    return {keyword: partial(timing.number, keyword=keyword) for keyword in keywords}
-
-
-def _moments(*kinds: str) -> dict[str, Clue]:
-    return {f"{kind}Time": partial(timing.moment, kind=kind) for kind in kinds}
-
-
+_IN_WORDS = ("SeriesDescription", "ImageComments")
+_CLOCKS = ("AcquisitionTime", "ContentTime", "SeriesTime")
 # Gates that are sorted afterwards have times, but those say nothing of their place in the cycle.
-_PHASES: dict[str, Clue] = {
-    **_numbers("NominalPercentageOfRespiratoryPhase", "NominalRespiratoryTriggerDelayTime"),
-    **_numbers("NominalPercentageOfCardiacPhase", "NominalCardiacTriggerDelayTime"),
-    "ScanOptions": timing.phase_in_scan_options,
-    **{
-        keyword: partial(timing.phase_in_words, keyword=keyword)
-        for keyword in ("SeriesDescription", "ImageComments")
-    },
-}
-_POSITIONS = _numbers("TemporalPositionIndex", "TemporalPositionIdentifier")
-_INDICES = _numbers("ImageIndex") | _POSITIONS
-_TRIGGER = _numbers("TriggerTime")
-_TIMES = _moments("Acquisition") | _numbers("FrameReferenceTime")
+_PHASES = (
+    "NominalPercentageOfRespiratoryPhase",
+    "NominalRespiratoryTriggerDelayTime",
+    "NominalPercentageOfCardiacPhase",
+    "NominalCardiacTriggerDelayTime",
+    "ScanOptions",
+    *_IN_WORDS,
+)
+_POSITIONS = ("TemporalPositionIndex", "TemporalPositionIdentifier")
+_INDICES = ("ImageIndex", *_POSITIONS)
+_TIMES = ("AcquisitionTime", "FrameReferenceTime")
 # These may tell when the images were reconstructed or sent, not when they were measured.
-_HINTS = _numbers("AcquisitionNumber") | _moments("Content", "Series")
-_COUNTERS = _numbers("SeriesNumber", "InstanceNumber")
+_HINTS = ("AcquisitionNumber", "ContentTime", "SeriesTime", "SeriesNumber", "InstanceNumber")
+# Siemens' CT gives the phase in percent or in ms, as in TP35PC0900.
+_SCAN_OPTION = re.compile(r"(?<![A-Z])TP(-?[0-9]+)(?:PC|MS)")
+_PERCENT = re.compile(r"(-?[0-9]+(?:\.[0-9]+)?) ?% ?(in\b|ex\b|insp|exp|inh|exh)?", re.IGNORECASE)
 _CONTRASTS = ("EchoTime", "EffectiveEchoTime", "DiffusionBValue", "ImageType", "KVP")
 
 
 def has_phase(one: Slice) -> bool:
-    return any(clue(one) is not None for clue in _PHASES.values())
+    return any(_clue(one, keyword) is not None for keyword in _PHASES)
 
 
 def in_frame_order(stacks: Stacks, subject: object) -> Stacks:
@@ -58,12 +51,12 @@ def in_frame_order(stacks: Stacks, subject: object) -> Stacks:
         return stacks
     kind = stacks[0][0].text("SeriesType")
     if kind.startswith("GATED"):
-        ranks = [_INDICES | _PHASES | _TRIGGER, _TIMES, _HINTS | _COUNTERS]
+        ranks = [(*_INDICES, *_PHASES, "TriggerTime"), _TIMES, _HINTS]
     elif kind.startswith("DYNAMIC"):
-        ranks = [_TIMES | _INDICES, _PHASES | _TRIGGER, _HINTS | _COUNTERS]
+        ranks = [(*_TIMES, *_INDICES), (*_PHASES, "TriggerTime"), _HINTS]
     else:
-        ranks = [_PHASES, _POSITIONS | _TRIGGER | _TIMES | _INDICES, _HINTS | _COUNTERS]
-    known: dict[str, NDArray[np.float64]] = {}
+        ranks = [_PHASES, (*_POSITIONS, "TriggerTime", *_TIMES, "ImageIndex"), _HINTS]
+    known: dict[str, Table] = {}
     for clues in ranks:
         tables = dict(_tables(stacks, clues, subject))
         known |= tables
@@ -86,55 +79,61 @@ def in_frame_order(stacks: Stacks, subject: object) -> Stacks:
     (name, order), *others = telling.items()
     against = [other for other, its in others if not np.array_equal(its, order)]
     if against:
-        warnings.warn(
+        warn(
             f"The frames of {subject} are ordered by {name}, but {against[0]} gives another "
-            "order. Check it, for instance in the report's cine.",
-            stacklevel=2,
+            "order. Check it, for instance in the report's cine."
         )
-    _question_contrasts(stacks[0], subject)
+    if varied := [key for key in _CONTRASTS if len({one.text(key) for one in stacks[0]}) > 1]:
+        warn(
+            f"The frames of {subject} differ in {varied[0]}, so they may be other contrasts of "
+            "one moment and not a series in time."
+        )
     return [[stack[at] for at in row] for stack, row in zip(stacks, order, strict=True)]
 
 
-def _tables(
-    stacks: Stacks, clues: dict[str, Clue], subject: object
-) -> Iterator[tuple[str, NDArray[np.float64]]]:
-    """Yield as `(position, slice)` each clue that all slices have, and in which some differ."""
-    for name, clue in clues.items():
-        if clue(stacks[0][0]) is None:
+def _tables(stacks: Stacks, clues: Iterable[str], subject: object) -> Iterator[tuple[str, Table]]:
+    """Yield each clue that all slices have, and in which some differ."""
+    for name in clues:
+        if _clue(stacks[0][0], name) is None:
             continue
-        table = np.array([[clue(one) for one in stack] for stack in stacks], float)
+        table = np.array([[_clue(one, name) for one in stack] for stack in stacks], float)
         if np.isfinite(table).all() and np.ptp(table, axis=1).any():
-            is_clock = name in ("AcquisitionTime", "ContentTime", "SeriesTime")
-            yield name, _past_midnight(table, name, subject) if is_clock else table
+            yield name, _past_midnight(table, name, subject) if name in _CLOCKS else table
 
 
-def _past_midnight(table: NDArray[np.float64], name: str, subject: object) -> NDArray[np.float64]:
+def _clue(one: Slice, keyword: str) -> float | None:
+    """Return what an attribute says of a slice's place in the scan or in the cycle."""
+    text = one.text(keyword)
+    if keyword in _CLOCKS:
+        when = stamped(one.acquisition_stamp(), "+0000") if keyword == "AcquisitionTime" else None
+        when = when or moment(one.text(keyword.replace("Time", "Date")), text)
+        return None if when is None else (when - datetime(2000, 1, 1)).total_seconds()
+    if keyword == "ScanOptions":
+        option = _SCAN_OPTION.search(text.upper())
+        return float(option[1]) if option else None
+    if keyword not in _IN_WORDS:
+        return parse_number(text)
+    if not (found := _PERCENT.findall(text)):
+        return None
+    percent, direction = found[-1]  # As in `Gated, 30.0%`. Amplitudes rise with In, fall with Ex.
+    return 200 - abs(float(percent)) if direction.lower().startswith("ex") else float(percent)
+
+
+def _past_midnight(table: Table, name: str, subject: object) -> Table:
     """Mend the times of a scan past midnight, whose date is missing or stands still."""
     times = np.unique(table)
     before, after = max(pairwise(times), key=lambda pair: pair[1] - pair[0])
     if times[0] // DAY != times[-1] // DAY or after - before < 0.75 * DAY:
         return table
-    warnings.warn(
+    warn(
         f"The {name}s of {subject} lie before and after midnight, with no change of date. "
-        "The scan is taken to have run past midnight.",
-        stacklevel=2,
+        "The scan is taken to have run past midnight."
     )
     return np.where(table <= before, table + DAY, table)
 
 
-def _order(tables: list[NDArray[np.float64]]) -> NDArray[np.intp] | None:
+def _order(tables: list[Table]) -> NDArray[np.intp] | None:
     """Return each position's order by the tables, the first foremost; None if there is a tie."""
     order = np.lexsort(tables[::-1], axis=-1)
     steps = [np.diff(np.take_along_axis(table, order, 1), axis=1) for table in tables]
     return order if np.any(steps, axis=0).all() else None
-
-
-def _question_contrasts(stack: list[Slice], subject: object) -> None:
-    for keyword in _CONTRASTS:
-        if len({one.text(keyword) for one in stack}) > 1:
-            warnings.warn(
-                f"The frames of {subject} differ in {keyword}, so they may be other contrasts of "
-                "one moment and not a series in time.",
-                stacklevel=2,
-            )
-            return

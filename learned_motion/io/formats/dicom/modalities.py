@@ -1,49 +1,32 @@
 """The attributes that each storage class needs, beyond those of any image."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 
 from pydicom import Dataset, uid
 
 from learned_motion.core.exam import NO_DATE
 from learned_motion.io.formats.dicom.attributes import carry, carry_if_known, decimals
 from learned_motion.io.formats.dicom.exam import CODE_PARTS, CODES, PHILIPS_FACTORS, TRACER_KEYWORDS
+from learned_motion.io.formats.position_codes import ENTRIES, POSTURES, RECUMBENT
 
-# DICOM's codes for how a patient lies, which PET has in place of `PatientPosition`.
-_RECUMBENT = ("102538003", "SCT", "recumbent")
-_LYING = {"S": ("40199007", "SCT", "supine"), "P": ("1240000", "SCT", "prone")}
-_ENTERING = {"HF": ("102540008", "SCT", "headfirst"), "FF": ("102541007", "SCT", "feet-first")}
+Header = Mapping[str, str]
 
 
-@dataclass(frozen=True)
-class Frame:
-    """One of `count` frames of `slices` slices each, and what its source said about it."""
-
-    index: int
-    count: int
-    slices: int
-    metadata: Mapping[str, str]
+def add_storage_class(dataset: Dataset, metadata: Header, index: int, count: int) -> None:
+    """Make `dataset` one of `count` frames of its modality, with what its source said about it."""
+    add = {"PT": _pet, "CT": _ct, "MR": _mr}.get(metadata["Modality"], _other)
+    add(dataset, metadata, index, count)
 
 
-@dataclass(frozen=True)
-class StorageClass:
-    """PET scales each slice by itself, and the others all alike."""
-
-    uid: str
-    add_attributes: Callable[[Dataset, Frame], None]
-    scales_each_slice: bool = False
-
-
-def _pet(dataset: Dataset, frame: Frame) -> None:
-    metadata = frame.metadata
+def _pet(dataset: Dataset, metadata: Header, index: int, count: int) -> None:
+    dataset.SOPClassUID = uid.PositronEmissionTomographyImageStorage
     stated = metadata.get("SeriesType", "").partition("\\")[0]
-    if frame.count == 1:
+    if count == 1:
         kind = stated if stated == "WHOLE BODY" else "STATIC"
     else:
         kind = stated if stated == "DYNAMIC" else "GATED"
     dataset.ImageType = ["DERIVED", "PRIMARY"]
     dataset.SeriesType = [kind, "IMAGE"]
-    dataset.NumberOfSlices = frame.slices
     carry(dataset, metadata, {"SeriesDate": NO_DATE, "SeriesTime": "000000"})
     carry(dataset, metadata, {"Units": "PROPCPS", "CountsSource": "EMISSION"})
     carry(dataset, metadata, {"DecayCorrection": "NONE", "FrameReferenceTime": 0})
@@ -53,11 +36,11 @@ def _pet(dataset: Dataset, frame: Frame) -> None:
     if dataset.DecayCorrection != "NONE":
         carry(dataset, metadata, {"DecayFactor": 1})
     if kind == "DYNAMIC":
-        dataset.NumberOfTimeSlices = frame.count
+        dataset.NumberOfTimeSlices = count
     if kind == "GATED":
         # Where the cycle's length is not known, the gates are nominally 1 ms apart.
-        carry(dataset, metadata, {"TriggerTime": frame.index, "FrameTime": 1})
-        dataset.NumberOfRRIntervals, dataset.NumberOfTimeSlots = 1, frame.count
+        carry(dataset, metadata, {"TriggerTime": index, "FrameTime": 1})
+        dataset.NumberOfRRIntervals, dataset.NumberOfTimeSlots = 1, count
         dataset.BeatRejectionFlag = None
     for key in PHILIPS_FACTORS.keys() & metadata.keys():
         block = dataset.private_block(0x7053, "Philips PET Private Group", create=True)
@@ -67,7 +50,7 @@ def _pet(dataset: Dataset, frame: Frame) -> None:
     _add_pet_position(dataset, metadata.get("PatientPosition", ""))
 
 
-def _add_tracer(dataset: Dataset, metadata: Mapping[str, str]) -> None:
+def _add_tracer(dataset: Dataset, metadata: Header) -> None:
     tracer = Dataset()
     carry_if_known(tracer, metadata, TRACER_KEYWORDS)
     for key in CODES:
@@ -78,13 +61,14 @@ def _add_tracer(dataset: Dataset, metadata: Mapping[str, str]) -> None:
 
 
 def _add_pet_position(dataset: Dataset, position: str) -> None:
+    """PET has codes in place of `PatientPosition`."""
     dataset.PatientOrientationCodeSequence = []
     dataset.PatientGantryRelationshipCodeSequence = []
-    if position[:2] in _ENTERING and position[2:] in _LYING:
-        orientation = _code(*_RECUMBENT)
-        orientation.PatientOrientationModifierCodeSequence = [_code(*_LYING[position[2:]])]
+    if position[:2] in ENTRIES and position[2:] in POSTURES:
+        orientation = _code(*RECUMBENT)
+        orientation.PatientOrientationModifierCodeSequence = [_code(*POSTURES[position[2:]][:3])]
         dataset.PatientOrientationCodeSequence = [orientation]
-        dataset.PatientGantryRelationshipCodeSequence = [_code(*_ENTERING[position[:2]])]
+        dataset.PatientGantryRelationshipCodeSequence = [_code(*ENTRIES[position[:2]][:3])]
 
 
 def _code(*parts: str) -> Dataset:
@@ -93,15 +77,16 @@ def _code(*parts: str) -> Dataset:
     return item
 
 
-def _ct(dataset: Dataset, frame: Frame) -> None:
+def _ct(dataset: Dataset, metadata: Header, index: int, count: int) -> None:
+    dataset.SOPClassUID = uid.CTImageStorage
     dataset.ImageType = ["DERIVED", "SECONDARY", "AXIAL"]
-    dataset.AcquisitionNumber = frame.index + 1
-    carry(dataset, frame.metadata, {"KVP": None, "PatientPosition": None, "RescaleType": "HU"})
-    carry_if_known(dataset, frame.metadata, ("AcquisitionDate", "AcquisitionTime", "ScanOptions"))
+    dataset.AcquisitionNumber = index + 1
+    carry(dataset, metadata, {"KVP": None, "PatientPosition": None, "RescaleType": "HU"})
+    carry_if_known(dataset, metadata, ("AcquisitionDate", "AcquisitionTime", "ScanOptions"))
 
 
-def _mr(dataset: Dataset, frame: Frame) -> None:
-    metadata = frame.metadata
+def _mr(dataset: Dataset, metadata: Header, index: int, count: int) -> None:
+    dataset.SOPClassUID = uid.MRImageStorage
     dataset.ImageType = ["DERIVED", "SECONDARY", "OTHER"]
     carry(dataset, metadata, {"ScanningSequence": "RM", "SequenceVariant": "NONE"})
     empty = ("ScanOptions", "MRAcquisitionType", "RepetitionTime", "EchoTime", "EchoTrainLength")
@@ -112,25 +97,15 @@ def _mr(dataset: Dataset, frame: Frame) -> None:
         carry(dataset, metadata, {"InversionTime": None})
     if {"CG", "PPG"} & set(metadata.get("ScanOptions", "").split("\\")):
         carry(dataset, metadata, {"TriggerTime": None})
-    if frame.count > 1:
-        dataset.TemporalPositionIdentifier = frame.index + 1
-        dataset.NumberOfTemporalPositions = frame.count
+    if count > 1:
+        dataset.TemporalPositionIdentifier = index + 1
+        dataset.NumberOfTemporalPositions = count
 
 
-def _other(dataset: Dataset, frame: Frame) -> None:
+def _other(dataset: Dataset, metadata: Header, index: int, count: int) -> None:
+    dataset.SOPClassUID = uid.SecondaryCaptureImageStorage
     dataset.ImageType = ["DERIVED", "SECONDARY"]
     dataset.ConversionType, dataset.PatientOrientation = "WSD", None
-    dataset.AcquisitionNumber = frame.index + 1
-    carry(dataset, frame.metadata, {"RescaleType": "US"})
-    carry_if_known(dataset, frame.metadata, ["PatientPosition"])
-
-
-_BY_MODALITY = {
-    "PT": StorageClass(uid.PositronEmissionTomographyImageStorage, _pet, scales_each_slice=True),
-    "CT": StorageClass(uid.CTImageStorage, _ct),
-    "MR": StorageClass(uid.MRImageStorage, _mr),
-}
-
-
-def storage_class(modality: str) -> StorageClass:
-    return _BY_MODALITY.get(modality, StorageClass(uid.SecondaryCaptureImageStorage, _other))
+    dataset.AcquisitionNumber = index + 1
+    carry(dataset, metadata, {"RescaleType": "US"})
+    carry_if_known(dataset, metadata, ["PatientPosition"])

@@ -1,10 +1,10 @@
 """DICOM series: slices ordered by position, frames by their phase or time."""
 
-import warnings
 from pathlib import Path
 
 import torch
 
+from learned_motion.core.errors import warn
 from learned_motion.core.image import Image
 from learned_motion.io.formats.dicom.exam import read_exam
 from learned_motion.io.formats.dicom.files import (
@@ -57,14 +57,10 @@ def _joined(found: list[list[Slice]], folder: Path) -> list[Slice]:
             if len(arrange(slices)[0][0]) < len(frames):  # They lie one after another.
                 return []
     if frames is found and len(phased) < len(found):
-        warnings.warn(
+        warn(
             f"The {len(found)} DICOM series in {folder} name no phase, and are taken as frames in "
-            "the order of their times or numbers. To choose, name them with commas between them.",
-            stacklevel=2,
+            "the order of their times or numbers. To choose, name them with commas between them."
         )
     if left := [label(series) for series in found if series not in frames]:
-        warnings.warn(
-            f"These series in {folder} name no phase, and are left out: {'; '.join(left)}.",
-            stacklevel=2,
-        )
+        warn(f"These series in {folder} name no phase, and are left out: {'; '.join(left)}.")
     return slices

@@ -1,7 +1,6 @@
 """The real values of a series' pixels."""
 
 import math
-import warnings
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from pydicom.pixels.decoders.base import get_decoder
 from pydicom.pixels.processing import apply_modality_lut
 from pydicom.uid import ImplicitVRLittleEndian
 
-from learned_motion.core.errors import InputError
+from learned_motion.core.errors import InputError, warn
 from learned_motion.io.formats.dicom.files import Slice, reading_dicom
 
 
@@ -47,10 +46,9 @@ def read_values(
             "which makes it blank. Export the series again, or correct the slope."
         )
     if blanked:
-        warnings.warn(
+        warn(
             f"RescaleSlope is 0 in {len(blanked)} slice(s) of {subject}, such as "
-            f"{blanked[0].name}. They are blank, as the standard says, although their pixels vary.",
-            stacklevel=2,
+            f"{blanked[0].name}. They are blank, as the standard says, although their pixels vary."
         )
     if unscaled and (len(unscaled) < shown or stacks[0][0].get("Units") in ("BQML", "GML")):
         raise InputError(
@@ -58,7 +56,7 @@ def read_values(
             f"{unscaled[0].name}, so their scale is unknown. Export the series again."
         )
     if unscaled and stacks[0][0].get("Modality") in ("PT", "CT"):
-        warnings.warn(f"RescaleSlope is missing in {subject}, and is taken as 1.", stacklevel=2)
+        warn(f"RescaleSlope is missing in {subject}, and is taken as 1.")
     return values, padded
 
 

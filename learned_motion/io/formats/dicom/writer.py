@@ -1,24 +1,22 @@
 """Writing an image as a DICOM series."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 from pydicom import Dataset
-from pydicom.dataset import FileMetaDataset
-from pydicom.uid import ExplicitVRLittleEndian, generate_uid
+from pydicom.uid import generate_uid
 from pydicom.valuerep import format_number_as_ds
 
 from learned_motion.core.atomic import atomic_file
-from learned_motion.core.errors import InputError
+from learned_motion.core.errors import InputError, warn
 from learned_motion.core.exam import NO_DATE, PATIENT_KEYWORDS, ZONE, Exam
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.io.formats.dicom.attributes import carry, carry_if_known, decimals
-from learned_motion.io.formats.dicom.modalities import Frame, storage_class
+from learned_motion.io.formats.dicom.modalities import add_storage_class
 from learned_motion.io.orientation import as_volume
 from learned_motion.io.paths import PathLike
 
@@ -46,13 +44,12 @@ def save_dicom(
         raise InputError(f"A DICOM series holds up to {_MOST_SLICES} slices of finite values.")
     if np.isnan(frames).any():
         nothing = -1000 if modality == "CT" else 0
-        warnings.warn(f"DICOM has no NaN, so missing voxels are {nothing} there.", stacklevel=2)
+        warn(f"DICOM has no NaN, so missing voxels are {nothing} there.")
         frames = np.nan_to_num(frames, nan=nothing)
-    storage = storage_class(modality)
-    slope, unsigned = (None, False) if storage.scales_each_slice else _common_slope(frames)
+    # PET scales each slice by itself, and the others all alike.
+    slope, stored = (None, "<i2") if modality == "PT" else _common_slope(frames)
     headers = _headers(exam | {"Modality": modality}, len(frames))
     common = _series(grid, len(frames), headers[0], description)
-    common.SOPClassUID, common.PixelRepresentation = storage.uid, int(not unsigned)
 
     direction = np.array(grid.direction)[::-1]
     normal = np.cross(direction[:, 2], direction[:, 1])
@@ -62,16 +59,14 @@ def save_dicom(
     for index, volume in enumerate(frames):
         dataset = Dataset()
         dataset.update(common)
-        storage.add_attributes(dataset, Frame(index, len(frames), len(order), headers[index]))
+        add_storage_class(dataset, headers[index], index, len(frames))
         for number, plane in enumerate(order, index * len(order) + 1):
             dataset.SOPInstanceUID, dataset.InstanceNumber = generate_uid(prefix=None), number
             if modality == "PT":
-                dataset.ImageIndex = number
+                dataset.ImageIndex, dataset.NumberOfSlices = number, len(order)
             dataset.ImagePositionPatient = decimals(corners[plane])
             dataset.SliceLocation = decimals([corners[plane] @ normal])
-            _add_pixels(dataset, volume[plane], slope or _own_slope(volume[plane]))
-            dataset.file_meta = FileMetaDataset()
-            dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+            _add_pixels(dataset, volume[plane], slope or _own_slope(volume[plane]), stored)
             with atomic_file(folder / f"{number:05d}.dcm") as temporary:
                 dataset.save_as(temporary, enforce_file_format=True)
 
@@ -85,26 +80,14 @@ def _series(grid: Grid, frames: int, metadata: Mapping[str, str], description: s
     known = ("SeriesDate", "SeriesTime", ZONE, "PatientWeight", "PatientSize")
     carry_if_known(dataset, metadata, known)
     direction = np.array(grid.direction)[::-1]
-    attributes = {
-        "Manufacturer": None,
-        "Laterality": None,
-        "SeriesInstanceUID": generate_uid(prefix=None),
-        "SeriesNumber": 9001 if frames == 1 else 9002,
-        "SeriesDescription": description[:64],
-        "DerivationDescription": "Made by research software. Not for diagnosis.",
-        "ImageOrientationPatient": decimals([*direction[:, 2], *direction[:, 1]]),
-        "PixelSpacing": decimals(grid.spacing[1:]),
-        "SliceThickness": decimals(grid.spacing[:1]),
-        "Rows": grid.shape[1],
-        "Columns": grid.shape[2],
-        "SamplesPerPixel": 1,
-        "PhotometricInterpretation": "MONOCHROME2",
-        "BitsAllocated": 16,
-        "BitsStored": 16,
-        "HighBit": 15,
-    }
-    for keyword, value in attributes.items():
-        setattr(dataset, keyword, value)
+    dataset.Manufacturer, dataset.Laterality = None, None
+    dataset.SeriesInstanceUID = generate_uid(prefix=None)
+    dataset.SeriesNumber = 9001 if frames == 1 else 9002
+    dataset.SeriesDescription = description[:64]
+    dataset.DerivationDescription = "Made by research software. Not for diagnosis."
+    dataset.ImageOrientationPatient = decimals([*direction[:, 2], *direction[:, 1]])
+    dataset.PixelSpacing = decimals(grid.spacing[1:])
+    dataset.SliceThickness = decimals(grid.spacing[:1])
     return dataset
 
 
@@ -122,14 +105,14 @@ def _headers(exam: Exam, count: int) -> list[dict[str, str]]:
     return [{k: v for k, v in it if v != NO_DATE and k not in wrong} for it in headers]
 
 
-def _common_slope(values: NDArray[np.float32]) -> tuple[str, bool]:
-    """Return a slope that keeps whole numbers exact, and whether to store them without a sign."""
+def _common_slope(values: NDArray[np.float32]) -> tuple[str, str]:
+    """Return a slope that keeps whole numbers exact, and the type to store them in."""
     largest, whole = float(np.abs(values).max()), np.abs(values - np.rint(values)).max() < 1e-3
     if largest == 0 or (whole and 1 <= largest <= _LARGEST_PIXEL):
-        return "1", False
+        return "1", "<i2"
     if whole and values.min() >= 0 and 1 <= largest <= 2 * _LARGEST_PIXEL + 1:
-        return "1", True
-    return format_number_as_ds(2.0 ** math.ceil(math.log2(largest / (_LARGEST_PIXEL - 1)))), False
+        return "1", "<u2"
+    return format_number_as_ds(2.0 ** math.ceil(math.log2(largest / (_LARGEST_PIXEL - 1)))), "<i2"
 
 
 def _own_slope(values: NDArray[np.float32]) -> str:
@@ -140,12 +123,11 @@ def _own_slope(values: NDArray[np.float32]) -> str:
     return slope
 
 
-def _add_pixels(dataset: Dataset, values: NDArray[np.float32], slope: str) -> None:
+def _add_pixels(dataset: Dataset, values: NDArray[np.float32], slope: str, stored: str) -> None:
     # MR's storage class has no slope, though scanners add one and readers apply it.
     if dataset.Modality != "MR" or slope != "1":
         dataset.RescaleSlope, dataset.RescaleIntercept = slope, 0
     if dataset.Modality == "MR" and slope != "1":
         dataset.RescaleType = "US"
-    stored = np.rint(values.astype(float) / float(slope))
-    kind = "<i2" if dataset.PixelRepresentation else "<u2"
-    dataset.add_new("PixelData", "OW", stored.astype(kind).tobytes())
+    pixels = np.rint(values.astype(float) / float(slope)).astype(stored)
+    dataset.set_pixel_data(pixels, "MONOCHROME2", 16, generate_instance_uid=False)

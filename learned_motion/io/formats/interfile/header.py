@@ -181,17 +181,20 @@ class Header:
             return locate(PureWindowsPath(name).name, self.path.parent)
         return path
 
+    def offset(self, index: str = "", default: float = 0) -> int:
+        """Return the byte at which the data start, or with an `index` such as `[2]`, a frame."""
+        start = self.number(f"data offset in bytes{index}", default)
+        if start < 0 or start % 1:
+            raise self.error(f"'data offset in bytes' cannot be {start:g}.")
+        return int(start)
+
     def offsets(self, frames: int, shape: Iterable[int]) -> list[int]:
         """Return the byte at which each frame starts."""
         size = math.prod(shape) * self.dtype().itemsize
-        start = self.number("data offset in bytes", 2048 * self.number("data starting block", 0))
-        offsets = []
-        for frame in range(1, frames + 1):
-            start = self.number(f"data offset in bytes[{frame}]", start)
-            if start < 0 or start % 1:
-                raise self.error(f"'data offset in bytes' cannot be {start:g}.")
-            offsets.append(int(start))
-            start += size
+        first = self.number("data offset in bytes", 2048 * self.number("data starting block", 0))
+        offsets = [self.offset("[1]", first)]
+        for frame in range(2, frames + 1):
+            offsets.append(self.offset(f"[{frame}]", offsets[-1] + size))
         return offsets
 
     def checked_data_file(self, frames: int, shape: tuple[int, ...]) -> Path:

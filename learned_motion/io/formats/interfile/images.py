@@ -11,18 +11,22 @@ import numpy as np
 import torch
 
 from learned_motion.acquisitions.cylindrical.geometry import PATIENT_SIGNS, PatientPosition
+from learned_motion.core.errors import warn
 from learned_motion.core.exam import Exam, TimeFrame, are_timed, positive
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
+from learned_motion.io.formats.image_file import ImageFile
 from learned_motion.io.formats.interfile.header import ORIGIN_KEY, Header
 from learned_motion.io.formats.interfile.layout import is_list_mode
 from learned_motion.io.formats.interfile.writing import Lines, position_lines, write_pair
 from learned_motion.io.limits import check_shape
-from learned_motion.io.orientation import along_axes, as_volume
+from learned_motion.io.orientation import along_axes, as_volume, grid_along_axes, spelt
 from learned_motion.io.paths import PathLike, about, reading
 from learned_motion.io.text import parse_number
 
 IMAGE_SUFFIXES = (".hv", ".ahv", ".h33")
+# The limits in STIR's ray tracing, and in the symmetries that its projectors share.
+_MOST_SHIFT_MM, _MOST_SHIFT_IN_PLANES = 0.05, 1e-3
 
 Metadata = Mapping[str, str] | None
 
@@ -39,7 +43,7 @@ def scanner_frame(metadata: Metadata) -> tuple[PatientPosition, tuple[float, ...
     return next((known for known in PATIENT_SIGNS if known == position), "HFS"), origin
 
 
-def load_interfile_image(path: Path, metadata: Metadata = None) -> Image:
+def load_interfile_image(path: Path, metadata: Metadata = None) -> ImageFile:
     """Read an image, or a series if the header has several time frames."""
     header = Header(path)
     grid = read_grid(header, metadata)
@@ -55,10 +59,12 @@ def load_interfile_image(path: Path, metadata: Metadata = None) -> Image:
             stored = np.fromfile(data_file, header.dtype(), grid.size, offset=offset)
             header.refuse_zero_scale(not any(scales) and bool(stored.any()))
             values[frame] = stored.reshape(grid.shape) * np.array(scales)[:, None, None]
-    return Image(torch.from_numpy(values if frames > 1 else values[0]), grid)
+    exam = Exam(frames=_time_frames(header)) | {"PatientPosition": header.patient_position() or ""}
+    image = Image(torch.from_numpy(values).squeeze(0), grid)
+    return ImageFile(image, "Interfile", (path, data_file), exam)
 
 
-def read_frames(header: Header) -> tuple[TimeFrame, ...]:
+def _time_frames(header: Header) -> tuple[TimeFrame, ...]:
     """Return the time frames. One that has a duration but no start follows the one before."""
     frames, end = [], 0.0
     for number in range(1, header.frames() + 1):
@@ -137,3 +143,33 @@ def save_interfile_image(image: Image, path: PathLike, metadata: Metadata = None
     if any(origin):
         lines.append((ORIGIN_KEY, origin))
     write_pair(Path(path), ".v", "Image", lines, frames)
+
+
+def question_centring(grid: Grid, metadata: Mapping[str, str]) -> None:
+    """Warn unless voxel `n // 2` is on the axis, and the planes whole steps from ring 0."""
+    if grid.ndim < 3:
+        return
+    position, origin = scanner_frame(metadata)
+    signs = PATIENT_SIGNS[position]
+    grid = grid_along_axes(grid, signs)
+    middle = np.array(grid.shape) // 2 * grid.spacing * (0, 1, 1)
+    z, y, x = signs * (np.array(grid.origin) - origin) + middle
+    planes = z / grid.spacing[0]
+    faults = []
+    if max(abs(x), abs(y)) > _MOST_SHIFT_MM:
+        faults.append(f"an origin of x = {x:.3g} and y = {y:.3g} mm, where it needs 0")
+    if abs(planes - round(planes)) > _MOST_SHIFT_IN_PLANES:
+        faults.append(f"a z origin of {planes:.4g} planes, where it needs a whole number")
+    if not faults:
+        return
+    mend = "Move them onto its grid with STIR's zoom_image."
+    if "ScannerOrigin" in metadata:
+        mend = (
+            "For STIR's own centring, with voxel n // 2 on the axis, put 'image: {shape: "
+            f"{list(grid.shape)}, spacing: {spelt(grid.spacing, 6)}}}' in the study, with "
+            "an odd number of planes half a ring apart."
+        )
+    warn(
+        f"STIR can read the Interfile images, but its ray tracing will refuse them: they have "
+        f"{', and '.join(faults)}. {mend}"
+    )

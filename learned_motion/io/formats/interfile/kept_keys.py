@@ -11,6 +11,9 @@ from learned_motion.io.formats.interfile.writing import Lines
 from learned_motion.io.text import parse_number
 
 BED_KEYS = ("start vertical bed position (mm)", "start horizontal bed position (mm)")
+TOF_BINS = "Maximum number of (unmashed) TOF time bins"
+TOF_SIZE = "Size of unmashed TOF time bins (ps)"
+TOF_RESOLUTION = "TOF timing resolution (ps)"
 _DIRECTIONS = ("axial", "transaxial")
 _PARTS = ("blocks per bucket", "crystals per block", "crystals per singles unit")
 SCANNER_KEYS = (
@@ -25,15 +28,15 @@ SCANNER_KEYS = (
     ),
     "Energy resolution",
     "Reference energy (in keV)",
-    "Maximum number of (unmashed) TOF time bins",
-    "Size of unmashed TOF time bins (ps)",
-    "TOF timing resolution (ps)",
+    TOF_BINS,
+    TOF_SIZE,
+    TOF_RESOLUTION,
 )
 _WINDOW_KEYS = ("energy window lower level[1]", "energy window upper level[1]")
 _OLDER_NAMES = {
-    "Maximum number of (unmashed) TOF time bins": "Number of TOF time bins",
-    "Size of unmashed TOF time bins (ps)": "Size of timing bin (ps)",
-    "TOF timing resolution (ps)": "timing resolution (ps)",
+    TOF_BINS: "Number of TOF time bins",
+    TOF_SIZE: "Size of timing bin (ps)",
+    TOF_RESOLUTION: "timing resolution (ps)",
     **{key: key.removesuffix("[1]") for key in _WINDOW_KEYS},
 }
 

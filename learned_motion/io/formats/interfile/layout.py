@@ -1,10 +1,10 @@
 """The geometry of an Interfile sinogram, and the order in which its file holds the bins."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry, Scanner, Segment
+from learned_motion.core.errors import warn
 from learned_motion.io.formats.interfile import timing
 from learned_motion.io.formats.interfile.header import ORIGIN_KEY, Header, squeezed
 from learned_motion.io.formats.interfile.kept_keys import exam_lines, read_kept_keys
@@ -147,10 +147,9 @@ def _segments(header: Header, planes_key: str, scanner: Scanner) -> tuple[Segmen
 def _bin_size(header: Header, scanner: Scanner) -> float | None:
     corrections = header.word("applied corrections")
     if not corrections.strip("{}"):
-        warnings.warn(
+        warn(
             "A header has no 'applied corrections', so its bins are taken as arc-corrected, as "
-            "in STIR. For raw bins, add 'applied corrections := {None}'.",
-            stacklevel=2,
+            "in STIR. For raw bins, add 'applied corrections := {None}'."
         )
     elif "arccorrect" not in corrections.replace("-", ""):
         return None

@@ -10,13 +10,15 @@ from learned_motion.acquisitions.events.timing import MM_PER_PS
 from learned_motion.acquisitions.events.tof_sinograms import TofGeometry
 from learned_motion.core.sinogram import LazySinogram, Sinogram, read_views
 from learned_motion.io.formats.interfile.header import Header
-from learned_motion.io.formats.interfile.kept_keys import read_kept_keys
+from learned_motion.io.formats.interfile.kept_keys import (
+    TOF_BINS,
+    TOF_RESOLUTION,
+    TOF_SIZE,
+    read_kept_keys,
+)
 from learned_motion.io.formats.interfile.writing import Lines
 from learned_motion.io.paths import about
 
-_COUNT = "Maximum number of (unmashed) TOF time bins"
-_SIZE = "Size of unmashed TOF time bins (ps)"
-_RESOLUTION = "TOF timing resolution (ps)"
 _MASHING, _ORDER, _LABEL = "TOF mashing factor", "TOF bin order", "timing positions"
 
 
@@ -32,10 +34,10 @@ def with_timing(header: Header, geometry: CylindricalGeometry) -> CylindricalGeo
     if header.word("matrix axis label[5]") != _LABEL.replace(" ", ""):
         raise header.error(f"for time-of-flight bins, 'matrix axis label [5]' must be {_LABEL}.")
     stated = {key: float(value) for key, value in read_kept_keys(header).items()}
-    for key in (_SIZE, _RESOLUTION):
+    for key in (TOF_SIZE, TOF_RESOLUTION):
         if not stated.get(key, 0) > 0:
             raise header.error(f"time-of-flight bins need '{key}'. Add it to the scanner's keys.")
-    unmashed = stated.get(_COUNT, 0)
+    unmashed = stated.get(TOF_BINS, 0)
     mashing = header.count(_MASHING, max(1, round(unmashed / bins)))
     if unmashed > 0 and unmashed // mashing != bins:
         raise header.error(
@@ -46,8 +48,8 @@ def with_timing(header: Header, geometry: CylindricalGeometry) -> CylindricalGeo
         return TofGeometry(
             **vars(geometry),
             tof_bins=bins,
-            tof_bin_size=mashing * stated[_SIZE] * MM_PER_PS,
-            tof_fwhm=stated[_RESOLUTION] * MM_PER_PS,
+            tof_bin_size=mashing * stated[TOF_SIZE] * MM_PER_PS,
+            tof_fwhm=stated[TOF_RESOLUTION] * MM_PER_PS,
             tof_mashing=mashing,
         )
 
@@ -79,9 +81,9 @@ def scanner_timing(geometry: CylindricalGeometry) -> dict[str, str]:
     if not isinstance(geometry, TofGeometry):
         return {}
     return {
-        _COUNT: str(geometry.tof_bins * geometry.tof_mashing),
-        _SIZE: f"{geometry.tof_bin_size / geometry.tof_mashing / MM_PER_PS:.9g}",
-        _RESOLUTION: f"{geometry.tof_fwhm / MM_PER_PS:.9g}",
+        TOF_BINS: str(geometry.tof_bins * geometry.tof_mashing),
+        TOF_SIZE: f"{geometry.tof_bin_size / geometry.tof_mashing / MM_PER_PS:.9g}",
+        TOF_RESOLUTION: f"{geometry.tof_fwhm / MM_PER_PS:.9g}",
     }
 
 

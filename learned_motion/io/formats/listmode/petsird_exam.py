@@ -21,18 +21,8 @@ from learned_motion.io.formats.listmode.petsird_scanner import (
     transformed,
 )
 from learned_motion.io.formats.listmode.petsird_stream import Stream
+from learned_motion.io.formats.position_codes import ENTRIES, POSTURES
 
-# Each with its SNOMED CT code, the older code, and its meaning.
-ENTRIES = {
-    "HF": ("102540008", "F-10470", "headfirst"),
-    "FF": ("102541007", "F-10480", "feet-first"),
-}
-POSTURES = {
-    "S": ("40199007", "F-10340", "supine"),
-    "P": ("1240000", "F-10310", "prone"),
-    "DL": ("102536004", "F-10319", "left lateral decubitus"),
-    "DR": ("102535000", "F-10317", "right lateral decubitus"),
-}
 BREATHING_TRACE = 2
 _IDENTITY = np.eye(3, 4).ravel()
 _SAME_PLACE = 1e-3
@@ -92,15 +82,10 @@ def read_exam(exam: Fields) -> Exam:
     labels = {key: value[:64] for key, value in text.items() if value and value.isprintable()}
     labels["RadiopharmaceuticalCode"] = "\\".join(parts) if all(parts) else ""
     labels[ZONE] = "+0000" if start or "StudyDate" in labels else ""
-    return (
-        Exam(
-            start=start,
-            injection=(injected - start).total_seconds() if start and injected else None,
-            dose=positive(f"{1e6 * tracer.get('radionuclideTotalDose', 0):.7g}"),
-            weight=positive(f"{patient.get('patientsWeight', 0):.7g}"),
-        )
-        | labels
-    )
+    injection = (injected - start).total_seconds() if start and injected else None
+    dose = positive(f"{1e6 * tracer.get('radionuclideTotalDose', 0):.7g}")
+    weight = positive(f"{patient.get('patientsWeight', 0):.7g}")
+    return Exam(start=start, injection=injection, dose=dose, weight=weight) | labels
 
 
 def _moment(nanoseconds: int | None) -> datetime | None:

@@ -1,6 +1,5 @@
 """The time blocks of a PETSIRD file."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from learned_motion.acquisitions.events.events import TimedEvents
-from learned_motion.core.errors import InputError
+from learned_motion.core.errors import InputError, warn
 from learned_motion.io.formats.listmode import _petsird_kernels as machine
 from learned_motion.io.formats.listmode.storage import MAX_BLOCKS, EventStore, MappedFile
 from learned_motion.io.formats.listmode.yardl_types import Type
@@ -75,7 +74,7 @@ def read_stream(
     if state[machine.HAS_STRAYS]:
         # The format's own example generator repeats some lists there.
         message = "Events listed under a type of module that the scanner lacks are left out."
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     with_events = table[:, machine.CASE] == 0
     times, offsets = _in_order(table[with_events])
     prompts, delayeds = (TimedEvents(s.events(), o) for s, o in zip(stores, offsets, strict=True))

@@ -6,7 +6,6 @@ passed over.
 """
 
 import math
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ from learned_motion.acquisitions.events.isotopes import Isotope, find_isotope
 from learned_motion.acquisitions.events.pairs import PairTable
 from learned_motion.acquisitions.events.scan import ListModeScan
 from learned_motion.acquisitions.events.scanner import CrystalScanner
-from learned_motion.core.errors import InputError
+from learned_motion.core.errors import InputError, warn
 from learned_motion.core.exam import ZONE, Exam, moment, positive, spelt_time
 from learned_motion.io.formats.interfile.header import Header
 from learned_motion.io.formats.listmode.frames import POSITIONS
@@ -64,19 +63,15 @@ def read_siemens(path: Path) -> ListModeScan:
     data_file = header.data_file()
     with about(path):
         file = MappedFile(data_file)
-    offset = header.number("data offset in bytes", 0)
-    if offset < 0 or offset % 1:
-        raise header.error(f"'data offset in bytes' cannot be {offset:g}.")
-    data = file.data[min(int(offset), len(file.data)) :]
+    data = file.data[min(header.offset(), len(file.data)) :]
     if len(data) % 4:
         raise header.error(f"{data_file.name} is cut short inside a word. Copy it again.")
     blocks, prompts, delayeds = _read_words(header, file, data.view("<u4"))
     exam, blocks = _exam(header).counted_from(blocks[0, 0]), blocks - blocks[0, 0]
     if len(data) // 4 < (stated := header.number("total listmode word counts", 0)):
-        warnings.warn(
+        warn(
             f"{data_file.name} is cut short: it has {len(data) // 4:,} of the {stated:,.0f} words "
-            f"that its header states. Its {blocks[-1, 1] - blocks[0, 0]:g} s are used.",
-            stacklevel=2,
+            f"that its header states. Its {blocks[-1, 1] - blocks[0, 0]:g} s are used."
         )
     position = header.text("patient orientation").upper()
     return ListModeScan(
@@ -101,9 +96,8 @@ def _read_words(
     for start in range(0, len(words), _WORDS_AT_ONCE):
         part = words[start : start + _WORDS_AT_ONCE]
         zeros = np.flatnonzero(part == 0)
-        if len(
-            runs := zeros[:-_MOST_ZEROS][zeros[_MOST_ZEROS:] - zeros[:-_MOST_ZEROS] == _MOST_ZEROS]
-        ):
+        runs = zeros[:-_MOST_ZEROS][zeros[_MOST_ZEROS:] - zeros[:-_MOST_ZEROS] == _MOST_ZEROS]
+        if len(runs):
             raise _damaged(header, f"its data hold only zeros from word {start + runs[0]:,}")
         tags = np.flatnonzero(part >> 29 == 4)
         places = [np.flatnonzero(part >> 30 == mark) for mark in (1, 0)]
@@ -163,16 +157,15 @@ def _exam(header: Header) -> Exam:
         else None
         for event in ("study", "tracer injection")
     )
-    text = {"PatientID": header.text("patient ID"), "PatientName": header.text("patient name")}
-    text |= {
+    labels = {
+        "PatientID": header.text("patient ID"),
+        "PatientName": header.text("patient name"),
         "Radiopharmaceutical": header.text("radiopharmaceutical"),
         ZONE: "+0000" if start else "",
     }
-    return Exam(
-        start=start,
-        injection=(injected - start).total_seconds() if start and injected else None,
-        dose=positive(parse_number(header.text("tracer activity at time of injection (Bq)")) or 0),
-    ) | (text | spelt_time("Study", start))
+    injection = (injected - start).total_seconds() if start and injected else None
+    dose = positive(parse_number(header.text("tracer activity at time of injection (Bq)")) or 0)
+    return Exam(start=start, injection=injection, dose=dose) | labels | spelt_time("Study", start)
 
 
 def _rings_of_planes() -> NDArray[np.uint16]:
