@@ -92,6 +92,11 @@ def map_of(study: AnyStudy) -> torch.Tensor | None:
 def flawed(study: AnyStudy, flaw: str, rng: np.random.Generator) -> AnyStudy:
     if flaw == "no background" and isinstance(study, lm.Study):
         return replace(study, gates=[replace(study.gates[0], background=None)])
+    if flaw.endswith(("background", "efficiencies")) and isinstance(study, lm.ListModeStudy):
+        scan, prompts = study.scan, study.scan.prompts  # Its flaw is to have no time of flight.
+        prompts = replace(prompts, events=replace(prompts.events, tof=0 * prompts.events.tof))
+        scanner = replace(scan.scanner, tof=None)
+        return replace(study, scan=replace(scan, scanner=scanner, prompts=prompts))
     if flaw.endswith("efficiencies") and isinstance(study, lm.Study):
         gate = study.gates[0]
         factors = np.broadcast_to(rng.uniform(0.7, 1, gate.data.shape[-2:]), gate.data.shape)
@@ -104,13 +109,16 @@ def flawed(study: AnyStudy, flaw: str, rng: np.random.Generator) -> AnyStudy:
     if (values := map_of(study)) is None or flaw == "no mu-map":
         return with_map(study, None)
     values, columns = values.clone(), values.shape[-1]
-    if flaw == "narrow CT":
-        left, right = (columns * rng.uniform(0.05, 0.2, 2)).round().astype(int)
+    if flaw == "narrow CT":  # Only events complete it, so that of sinograms loses a mere rim.
+        most = 0.25 if isinstance(study, lm.ListModeStudy) else 0.08
+        left, right = (columns * rng.uniform(0.05, most, 2)).round().astype(int)
         values[..., :left] = values[..., columns - right :] = 0
     elif flaw == "short CT" and isinstance(study, lm.ListModeStudy):
-        planes, grid = int(len(values) * rng.uniform(0.5, 0.7)), study.mu_map.grid
+        planes, grid = int(len(values) * rng.uniform(0.42, 0.7)), study.mu_map.grid
         short = replace(grid, shape=(planes, *grid.shape[1:]))
         return replace(study, mu_map=lm.Image(values[:planes], short))
+    elif flaw == "short CT" and values.ndim == 3:
+        values[len(values) * 2 // 3 :] = values[len(values) * 2 // 3 - 1]
     elif flaw == "CT aside":  # By up to 3% of the grid's width.
         values = values.lerp(values.roll(1, rng.choice((-1, -2))), min(0.03 * columns, 1))
     elif flaw == "contrast agent":
@@ -132,6 +140,9 @@ def faulty(study: AnyStudy) -> Iterator[tuple[str, AnyStudy]]:
         turned = scanner.moved([[-1, 0, 0], [0, 0, -1], [0, -1, 0]])
         yield "gantry's axes ARI", replace(study, scan=replace(scan, scanner=turned))
         return
+    cut = values.clone()
+    cut[..., : values.shape[-1] // 3] = 0
+    yield "map cut at one side", with_map(study, cut)
     gate = study.gates[0]
     passing = transmission(make_projector(gate.geometry, study.grid), values)
     yield "attenuation twice", replace(study, gates=[replace(gate, multiplicative=passing)])

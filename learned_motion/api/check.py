@@ -17,6 +17,8 @@ from learned_motion.io.formats.listmode.frames import axes_matrix, to_patient
 from learned_motion.solvers.ranks import Ranks
 
 _NARROW = 0.5
+# Of a large sinogram, the fits read this many views, and the test of its background two.
+_VIEWS = 16
 # Maps of one patient's breaths differ by less than this share, and need no check of their own.
 _ALIKE = 0.2
 
@@ -73,7 +75,7 @@ def findings_of(
 
 
 def _of_gate(study: Study, index: int, mu_map: Tensor | None, name: str | None) -> list[Finding]:
-    pooled = pool_gate(study.gates[index], study.grid, mu_map)
+    pooled = pool_gate(study.gates[index], study.grid, mu_map, 2 if name is None else _VIEWS)
     excess = weigh_background(pooled)
     if name is None or excess.weight >= 1:
         return [excess]

@@ -33,6 +33,7 @@ def chest(breath=0.0):
 MU = chest()[1]
 PASSING = (-0.1 * lm.make_projector(BEAMS, GRID)(MU)).exp().numpy()
 EFFICIENCIES = np.random.default_rng(1).uniform(0.7, 1.3, PASSING.shape)
+BY_BIN = EFFICIENCIES[:1].repeat(len(PASSING), 0)
 
 
 def scanned(mu_map=MU, counts=5e5, breath=0.0, geometry=BEAMS, factors=1, body=None, **gate):
@@ -77,7 +78,7 @@ def follow_advice(path, count=1):
         {"factors": EFFICIENCIES, "multiplicative": EFFICIENCIES},
         {"factors": EFFICIENCIES},
         {"mu_map": None, "multiplicative": PASSING},
-        {"mu_map": MU * torch.tensor(ellipse(0, 0, 15, 14))},
+        {"mu_map": MU * torch.tensor(ellipse(2, 0, 12, 15.5))},
     ],
     ids=lambda options: " ".join(options),
 )
@@ -93,11 +94,13 @@ def test_a_sound_study_passes(options):
         ({"mu_map": MU.roll((-5, 5), (0, 1))}, "mu-map"),
         ({"mu_map": np.pad(MU[::4, ::4], 18)}, "mu-map"),
         ({"mu_map": MU.flip(1), "geometry": FAN}, "flipped along x"),
+        ({"mu_map": MU * (torch.arange(48) - 23.5).abs().lt(11)}, "lacks a part of the body"),
         ({"mu_map": MU / 2}, "another unit"),
         ({"mu_map": MU * 1.4}, "another unit"),
         ({"multiplicative": PASSING}, "twice"),
         ({"mu_map": None, "multiplicative": 1 / PASSING}, "'normalisation'"),
         ({"factors": EFFICIENCIES, "multiplicative": 1 / EFFICIENCIES}, "'normalisation'"),
+        ({"factors": BY_BIN, "multiplicative": 1 / BY_BIN}, "'normalisation'"),
         ({"times": 1.5}, "'background'"),
         ({"times": PASSING**-0.5}, "'background'"),
     ],
@@ -109,7 +112,7 @@ def test_a_misreading_is_refused_by_name(options, cause):
 def test_a_round_phantom_shows_by_its_shadow_what_its_views_cannot():
     disc = torch.tensor(ellipse(0, 0, 13, 13)).float()
     body, passing = (disc, 0.096 * disc), (-0.0096 * lm.make_projector(BEAMS, GRID)(disc)).exp()
-    assert check_study(scanned(None, body=body, multiplicative=passing)) == []
+    assert check_study(scanned(None, 1e8, body=body, multiplicative=passing)) == []
     assert "twice" in refusal(scanned(body[1], body=body, multiplicative=passing))
     assert "'normalisation'" in refusal(scanned(None, body=body, multiplicative=1 / passing))
 
@@ -149,6 +152,8 @@ def test_events_pass_at_any_breath_and_their_axes_and_timing_are_found(tmp_path)
     path = tmp_path / "scan/study.yaml"
     sound = lm.load_study(path)
     assert check_study(sound) == []
+    short = lm.Image(sound.mu_map.values[:15], replace(sound.mu_map.grid, shape=(15, 22, 32)))
+    assert check_study(replace(sound, mu_map=short)) == []
     upturned = lm.Image(sound.mu_map.values.flip(0, 2), sound.mu_map.grid)
     with pytest.raises(lm.InputError, match="flipped along z"):
         lm.reconstruct(replace(sound, mu_map=upturned))

@@ -20,6 +20,7 @@ from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.core.sinogram import Sinogram, read_views
 from learned_motion.core.study import Gate
+from learned_motion.corrections.surroundings import axial_axis
 
 Array = NDArray[Any]
 
@@ -29,7 +30,7 @@ _SLABS, _TIMES, _VIEWS, _BINS = 8, 5, 32, 200
 # At the side of a torso, a line with this slope has strayed by one slab.
 _STEEPEST = 0.15
 # These bound the time: a few tenths of a second each.
-_MOST_BINS, _FEWEST_VIEWS, _MOST_EVENTS, _MOST_PAIRS = 2e7, 12, 1_500_000, 3e6
+_MOST_BINS, _MOST_EVENTS, _MOST_PAIRS = 3e6, 1_500_000, 3e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,7 @@ class Pooled:
         grid: the study's, unless it is sure to hold the body.
         timing: the scanner's own bins, and the time that each goes into.
         inverse_gain: what the reciprocals gain in log-likelihood on detail that the sums lose.
+        is_completed: whether the reconstruction adds the body that the map lacks.
     """
 
     counts: Array
@@ -59,13 +61,14 @@ class Pooled:
     mu_map: Image | None
     timing: tuple[TimeOfFlight, Array] | None
     inverse_gain: float = 0.0
+    is_completed: bool = False
 
 
-def pool_gate(gate: Gate, grid: Grid, mu_map: Tensor | None) -> Pooled:
+def pool_gate(gate: Gate, grid: Grid, mu_map: Tensor | None, fewest_views: int) -> Pooled:
     """Pool a sinogram of one of the `GEOMETRIES`, or some views of a large one."""
     geometry, shape = gate.geometry, gate.sinogram.shape
     assert isinstance(geometry, GEOMETRIES)
-    stride = math.ceil(min(math.prod(shape) / _MOST_BINS, shape[-2] / _FEWEST_VIEWS))
+    stride = math.ceil(min(math.prod(shape) / _MOST_BINS, shape[-2] / fewest_views))
     views = np.argsort(geometry.view_angles() % math.pi)[::stride]
     angle, place = geometry.view_angles()[views, None], geometry.bin_positions()
     if isinstance(geometry, FanGeometry):
@@ -85,7 +88,8 @@ def pool_gate(gate: Gate, grid: Grid, mu_map: Tensor | None) -> Pooled:
         grid = Grid((1, *grid.shape)[-3:], (1.0, *grid.spacing)[-3:])
         z = grid.origin[0] + grid.spacing[0] * np.arange(grid.shape[0])
     tof = geometry.timing() if isinstance(geometry, TofGeometry) else None
-    cells = _Cells(z, grid, (0, 0, 0), float(np.abs(place).max()), tof)
+    image = None if mu_map is None else Image(mu_map.cpu().reshape(grid.shape), grid)
+    cells = _Cells(z, grid, image, (0, 0, 0), float(np.abs(place).max()), tof)
     planes = np.flatnonzero(cells.slab(z) >= 0)
     # STIR's timing bins rise towards negative y in view 0.
     times = np.arange(cells.shape[1]) - cells.shape[1] // 2
@@ -112,13 +116,12 @@ def pool_gate(gate: Gate, grid: Grid, mu_map: Tensor | None) -> Pooled:
     inverses, gain = None, 0.0
     if gate.multiplicative is not None:
         inverses = live / np.where(live, factors, 1)
-        sums = counts.sum(0).clip(0), background.sum(0).clip(0)
-        gain = _detail(*sums, inverses[0]) - _detail(*sums, factors[0])
+        gain = _inverse_gain(counts.sum(0), background.sum(0), factors[0])
     return Pooled(
         *(pooled(counts).clip(0), pooled(background).clip(0), pooled(live) * cells.shares),
         *(pooled(factors), None if inverses is None else pooled(inverses)),
         *(cells.angles(angle), cells.places, cells.slabs, grid),
-        None if mu_map is None else Image(mu_map.cpu().reshape(grid.shape), grid),
+        image,
         cells.timing,
         gain,
     )
@@ -128,7 +131,9 @@ def pool_events(study: ListModeStudy) -> Pooled:
     scanner, events = study.scan.scanner, study.scan.prompts.events
     crystals = (scanner.positions - scanner.centre).astype("f4").T.copy()
     ends = scanner.positions[:, 0].astype(float).round(1)
-    cells = _Cells(ends, study.grid, scanner.centre, 0.85 * scanner.radius, scanner.tof)
+    cells = _Cells(
+        ends, study.grid, study.mu_map, scanner.centre, 0.85 * scanner.radius, scanner.tof
+    )
 
     def lines(events: Events) -> tuple[Array, Array, Array]:
         start, end = crystals.take(events.first, 1), crystals.take(events.second, 1)
@@ -152,6 +157,7 @@ def pool_events(study: ListModeStudy) -> Pooled:
         cells.sums(slab, angle, place, np.concatenate([it.factors for it in parts])),
         *(None, cells.angles(angle[:: len(angle) // 100_000 + 1]), cells.places, cells.slabs),
         *(study.grid if study.grid_given else None, study.mu_map, cells.timing),
+        is_completed=True,
     )
 
 
@@ -159,11 +165,18 @@ class _Cells:
     """A line is `x cos(angle) + y sin(angle) = place`, and its time rises with y at angle 0."""
 
     def __init__(
-        self, z: Array, grid: Grid, axis: Any, radius: float, tof: TimeOfFlight | None
+        self,
+        z: Array,
+        grid: Grid,
+        mu_map: Image | None,
+        axis: Any,
+        radius: float,
+        tof: TimeOfFlight | None,
     ) -> None:
-        middle = (grid.affine @ (*(np.array(grid.shape) - 1) / 2, 1))[0]
-        within = np.abs(z - middle) <= np.abs(grid.direction[0]) @ grid.extent / 2
-        levels = np.unique(z[within]) if within.any() else np.array([middle])
+        within = _along(grid, z)
+        if mu_map is not None and (mapped := within & _along(_measured(mu_map), z)).any():
+            within = mapped
+        levels = np.unique(z[within]) if within.any() else np.array(grid.origin[:1])
         # Slabs hold whole planes, and the same number of them.
         gap, each = np.ptp(levels) / max(len(levels) - 1, 1) or 1.0, math.ceil(len(levels) / _SLABS)
         count, first = (
@@ -209,12 +222,33 @@ class _Cells:
         return sums[:-1].reshape(shape)
 
 
-def _detail(counts: Array, background: Array, factors: Array) -> float:
-    """Return the log-likelihood if each three neighbouring views share their trues by `factors`."""
-    counts, background, factors = (
-        it[:, : it.shape[1] // 3 * 3].reshape(len(it), -1, 3, it.shape[2])
-        for it in (counts, background, factors)
+def _along(grid: Grid, z: Array) -> Array:
+    middle = (grid.affine @ (*(np.array(grid.shape) - 1) / 2, 1))[0]
+    return np.asarray(np.abs(z - middle) <= np.abs(grid.direction[0]) @ grid.extent / 2)
+
+
+def _measured(mu_map: Image) -> Grid:
+    """Return a map's box without the empty or repeated planes with which a short CT goes on."""
+    grid, axis = mu_map.grid, axial_axis(mu_map.grid)
+    sums = mu_map.values.movedim(axis, 0).flatten(1).sum(1).numpy()
+    changes = np.flatnonzero((sums[1:] != sums[:-1]) & (sums[1:] * sums[:-1] > 0))
+    if not len(changes):
+        return grid
+    along, cut = np.eye(3, dtype=int)[axis], len(sums) - 2 - np.ptp(changes)
+    origin = (grid.affine @ (*changes[0] * along, 1))[:3]
+    return Grid(tuple(grid.shape - cut * along), grid.spacing, tuple(origin), grid.direction)
+
+
+def _inverse_gain(counts: Array, background: Array, factors: Array) -> float:
+    """Return to first order what reciprocals gain on each bin's difference from its neighbours."""
+    counts, trues, factors = (
+        np.stack([it[..., at : it.shape[-1] // 3 * 3 : 3] for at in range(3)])
+        for it in (counts, counts - background, factors)
     )
-    trues = (counts - background).sum(2, keepdims=True).clip(0)
-    expected = background + trues * factors / factors.sum(2, keepdims=True).clip(1e-30)
-    return float((counts * np.log(expected + 1e-20)).sum(dtype=float))
+    used = (factors > 0).all(0) & (trues.sum(0) > 0) & (counts.sum(0) > 0)
+    counts, trues, logs = counts[:, used], trues[:, used], np.log(factors[:, used])
+    rough = logs[1] - (logs[0] + logs[2]) / 2
+    # Efficiencies are rough everywhere. Attenuation is so only at edges, as the activity is.
+    limit = 2 * np.median(np.abs(rough)) if used.any() else 0
+    surplus = (trues[1] - trues.mean(0)) * (trues.sum(0) / counts.sum(0)).clip(max=1)
+    return -2 * float((rough.clip(-limit, limit) * surplus).sum(dtype=float))

@@ -36,7 +36,9 @@ IN_COUNTS = (
 )
 
 
-def misreadings(scan: CoarseScan, name: str, to_turn: Callable[[Array], str]) -> Iterator[Reading]:
+def misreadings(
+    scan: CoarseScan, name: str, to_turn: Callable[[Array], str], in_place: bool
+) -> Iterator[Reading]:
     """`name` is the mu-map's, and `to_turn` says how to mend one that a matrix would put right."""
     given, mu_map, voxels = scan.given, scan.mu_map, scan.in_body.numel()
     passing = (-scan.integrals(mu_map)).exp()
@@ -48,10 +50,11 @@ def misreadings(scan: CoarseScan, name: str, to_turn: Callable[[Array], str]) ->
         yield replace(less, mend=IN_COUNTS, freedom=_FREEDOM * voxels)
     if not mu_map.any():
         return
-    cause = f"without {name}, as when attenuation is applied twice"
-    yield replace(
-        given, mu_map=0 * mu_map, cause=cause, mend=ONCE, freedom=_LITTLE_FREEDOM * voxels
-    )
+    if in_place:  # No map at all is better than one that lies elsewhere, too.
+        cause = f"without {name}, as when attenuation is applied twice"
+        yield Reading(
+            0 * mu_map, given.factors, given.background, cause, ONCE, 0, _LITTLE_FREEDOM * voxels
+        )
     scale = WATER_PER_CM / float(mu_map[mu_map > mu_map.max() / 10].quantile(0.75))
     if not 1 / _LIKE_WATER < scale < _LIKE_WATER:
         cause = f"with {name} times {scale:.2g}, as when it is in another unit"

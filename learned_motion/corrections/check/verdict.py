@@ -14,11 +14,13 @@ from learned_motion.corrections.check.pooling import Array, Pooled
 _LEAST_GAIN, _LEAST_SHARE = 40.0, 0.02
 # Shares of the trues: from outside the grid, from outside the map's body, and in error.
 _BESIDE_GRID, _BESIDE_MAP, _UNEXPLAINED = 0.1, 0.5, 0.4
+# An arm gives about this share of the trues.
+_CUT_OFF = 0.04
 # Of the prompts. Scatter that is scaled a sixth too high stays below it.
 _EXCESS = 0.05
 # Efficiencies vary across a body by less than 1.5 times; 10 cm of water take 2.6 times.
 _SHADOW = 2.5
-_FEWEST_BINS = 11
+_FEWEST_BINS, _FEWEST_COUNTS = 11, 100
 _UPDATES = 24
 
 
@@ -33,7 +35,7 @@ class Finding:
 
 def weigh(pooled: Pooled, name: str, to_turn: Callable[[Array], str]) -> list[Finding]:
     """`name` is the mu-map's, and `to_turn` says how to mend one that a matrix would put right."""
-    if not pooled.counts.any():
+    if np.count_nonzero(pooled.counts) < _FEWEST_COUNTS:
         return []
     scan = CoarseScan(pooled)
     if scan.counts.shape[-1] < _FEWEST_BINS:
@@ -54,20 +56,25 @@ def weigh(pooled: Pooled, name: str, to_turn: Callable[[Array], str]) -> list[Fi
     def best(options: Iterable[Reading], near: Fit) -> Fit:
         return max(scan.fit(list(options), updates, near), key=lambda it: it.log_likelihood)
 
+    def merit(fit: Fit) -> float:
+        return fit.log_likelihood - fit.reading.freedom * _noise(scan, fit)
+
     def excused(fit: Fit) -> Fit:
         for step in (1, 0.5, 0.25):
             fit = best([fit.reading, *readings.excuses(scan, fit.reading, step)], fit)
         return best([fit.reading], fit)
 
     filled, beside_map = readings.completed(scan, fit)
-    sound = best([scan.given, filled], fit)
-    if suspects := list(readings.misreadings(scan, name, to_turn)):
-        fits = scan.fit(suspects, updates, fit)
-        suspect = max(
-            fits, key=lambda it: it.log_likelihood - it.reading.freedom * _noise(scan, it)
-        )
-        if _weight(scan, suspect, sound) > -0.25:
-            suspect, sound = excused(suspect), excused(sound)
+    plain, whole = scan.fit([scan.given, filled], updates, fit)
+    sound = max(plain, whole, key=merit)
+    if suspects := list(readings.misreadings(scan, name, to_turn, beside_map < _BESIDE_MAP / 2)):
+        fits = sorted(scan.fit(suspects, updates, fit), key=merit, reverse=True)
+        # A breath may hide a fault, or make it look like another.
+        if (first := _weight(scan, fits[0], sound)) > -0.25:
+            suspect, sound = (
+                max(map(excused, fits[: 3 if first > 1 else 1]), key=merit),
+                excused(sound),
+            )
             cause = f"the counts fit better {suspect.reading.cause}"
             findings.append(Finding(_weight(scan, suspect, sound), cause, suspect.reading.mend))
             if findings[-1].weight >= 1:
@@ -80,12 +87,21 @@ def weigh(pooled: Pooled, name: str, to_turn: Callable[[Array], str]) -> list[Fi
     # A smooth background and a faint image look alike, so a share counts only if it is needed.
     weight = min(beside_grid / _BESIDE_GRID, _weight(scan, free, held))
     cause = f"{beside_grid:.0%} of the counts come from outside the image's grid"
-    findings.append(Finding(weight, cause, "Widen or move 'image', or leave that key out"))
+    mend = "Widen 'image' or leave it out; check 'scanner_centre' and, for events, 'gantry_axes'"
+    findings.append(Finding(weight, cause, mend))
     if weight < 1 and beside_map > 0:
         outside = replace(sound.reading, in_body=True)
         weight = min(beside_map / _BESIDE_MAP, _weight(scan, free, best([outside], sound)))
         cause = f"{beside_map:.0%} of the counts come from outside the body in {name}"
         findings.append(Finding(weight, cause, "Check 'mu_map', its voxels and 'scanner_centre'"))
+        if (
+            not pooled.is_completed
+            and beside_map > _CUT_OFF / 2
+            and whole.log_likelihood > plain.log_likelihood
+        ):
+            weight = min(beside_map / _CUT_OFF, _weight(scan, excused(whole), excused(plain)))
+            cause = f"{name} lacks a part of the body, which gives {beside_map:.0%} of the counts"
+            findings.append(Finding(weight, cause, "Give a wider CT as 'mu_map'"))
     error = scan.unexplained(free, _UPDATES)
     cause = f"the views contradict each other by {error:.0%}, whatever the image"
     mend = "Check the 'geometry' or header, the order of views and bins, factors and 'mu_map'"

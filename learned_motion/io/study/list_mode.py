@@ -219,9 +219,13 @@ def _grid(keys: ListModeKeys, scanner: CrystalScanner, images: _Images) -> Grid:
         raise InputError(f"{like} has its own voxel size. Remove 'spacing' or 'like'.")
     if like:
         grid = images.read(like).image.grid
-        half = np.abs(grid.direction) @ grid.extent / 2 + np.ptp(scanner.positions, axis=0) / 2
-        if (np.abs(centre_of(grid) - scanner.centre) > half).any():
-            raise InputError(f"{like} lies outside the scanner. {_PLACE_THE_SCANNER}.")
+        halves = np.array([np.abs(grid.direction) @ grid.extent, np.ptp(scanner.positions, 0)]) / 2
+        reach = halves.sum(0) if "coverage" in keys.insist else halves.max(0)
+        if (np.abs(centre_of(grid) - scanner.centre) > reach).any():
+            raise InputError(
+                f"Half or more of {like} lies outside the scanner. {_PLACE_THE_SCANNER}; check "
+                "'gantry_axes'; or add 'insist: [coverage]'."
+            )
     else:
         sizes = spacing * 3 if spacing and len(spacing) == 1 else spacing
         grid = EventGeometry(scanner).default_grid(shape, sizes)
