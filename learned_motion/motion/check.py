@@ -41,14 +41,12 @@ class Verdict:
         rejected: the gates that are taken as still.
         estimated: whether the motion was estimated, and not given.
         moves: whether the motion as a whole passed.
-        fuller: a gate with far more counts than the reference, if that may explain a rejection.
     """
 
     scores: Mapping[int, float] = field(default_factory=dict)
     rejected: tuple[int, ...] = ()
     estimated: bool = True
     moves: bool = True
-    fuller: int | None = None
 
     @classmethod
     def of(
@@ -78,8 +76,4 @@ class Verdict:
         )
         text = finding + ", so none was used there; motion.check=false keeps it."
         where = names if self.rejected else "the template"
-        notes = [Note("motion_rejected", text, {"where": where, "data": data})]
-        if self.fuller is not None:
-            text = "The reference gate has few counts; reference={gate} may show the motion."
-            notes.append(Note("faint_reference", text, {"gate": self.fuller}))
-        return notes
+        return [Note("motion_rejected", text, {"where": where, "data": data})]

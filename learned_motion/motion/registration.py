@@ -1,7 +1,7 @@
 """Registration for users who have images and no sinograms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -126,9 +126,8 @@ class Registrar:
             grid = grid.with_shape(reduced_shape(grid.shape, grid.spacing, size))
         originals = [images[gate].weighted() for gate in gates]
         values, weights = (each.to(self.device) for each in on_one_grid(originals, grid, row))
-        closed = action == "mass"
-        series = Series(values, weights, grid, row, action, gates, originals, closed, self.seed)
-        return self.chain.improve(series, Estimate(gates))
+        series = Series(values, weights, grid, row, action, gates, originals, seed=self.seed)
+        return self.chain.improve(replace(series, closed=action == "mass"), Estimate(gates))
 
     def _moved(
         self, images: Sequence[Measured], found: Estimate, grid: Grid

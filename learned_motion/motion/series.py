@@ -36,7 +36,8 @@ class Series:
     Attributes:
         reference: the row that stays.
         gates: each row's number among the gates or frames.
-        originals: the images on their own grids, if they came as images and not from counts.
+        originals: the images on their own grids, if they came with any.
+        from_counts: whether the images are early reconstructions of each gate.
         closed: whether nothing enters or leaves the images, unless they cut through the body.
         poses: the rigid motion that has been undone in the images.
         earlier: what other counts of the same gates gave.
@@ -50,6 +51,7 @@ class Series:
     action: Action
     gates: tuple[int, ...]
     originals: Sequence[WeightedImage] = ()
+    from_counts: bool = False
     closed: bool = False
     seed: int = 0
     poses: RigidModel | None = None

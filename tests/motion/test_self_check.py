@@ -8,7 +8,7 @@ from torch import nn
 import learned_motion as lm
 from learned_motion.cli.main import main
 from learned_motion.experiments.metrics import field_error, psnr
-from learned_motion.motion.check import Verdict
+from learned_motion.motion.check import Advantage, Verdict
 from learned_motion.motion.estimate import Estimate
 from learned_motion.motion.models.base import gate_fields
 from learned_motion.solvers.em.motion_round import with_shallow_gates
@@ -86,11 +86,29 @@ def test_the_unit_of_the_data_changes_neither_the_motion_nor_its_score(moving):
     assert scaled.checks[1].score == pytest.approx(plain.checks[1].score, rel=0.05)
 
 
-def test_a_reference_too_faint_to_show_motion_gets_advice():
-    faint = lm.simulate("derenzo", size=32, durations=(0.002, 60, 90))
-    result = lm.reconstruct(faint.study, **QUICK)
-    assert "rejected" in verdicts(result)
-    assert "reference=2 may show the motion" in result.notes[-1]
+def test_a_reference_too_faint_to_show_motion_is_refused_unless_nothing_moves():
+    faint, still = (
+        lm.simulate("derenzo", size=32, durations=(0.002, 60, 90), motion_scale=scale).study
+        for scale in (1, 0)
+    )
+    with pytest.raises(lm.InputError, match=r"too few counts.*reference=2"):
+        lm.reconstruct(faint, **QUICK)
+    assert verdicts(lm.reconstruct(faint, reference=2, **QUICK))[1] == "accepted"
+    assert not lm.reconstruct(still, **QUICK).motion.displacement.any()
+
+
+@pytest.mark.parametrize(
+    ("scores", "estimated", "rejected"),
+    [
+        ([6, -0.5, -1.5], True, (2,)),
+        ([3, -0.5, -1.5], True, (1, 2)),
+        ([1, 1, 1], True, (0, 1, 2)),
+        ([-3, -1.5, 0], False, (0,)),
+    ],
+)
+def test_the_rule_asks_more_of_estimated_motion_than_of_given(scores, estimated, rejected):
+    advantages = {gate: Advantage(score, 1.0) for gate, score in enumerate(scores)}
+    assert Verdict.of(advantages, estimated).rejected == rejected
 
 
 def test_rejected_gates_follow_deeper_ones_unless_the_deepest_is_rejected():

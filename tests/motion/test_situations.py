@@ -56,12 +56,24 @@ def filling_heart(shifts):
     return torch.tensor(np.stack(frames)).float(), grid, np.hypot(y + 10, x - 25) < 42
 
 
+class Centres(lm.MotionEstimator):
+    """The manual's example: it matches the centres of mass."""
+
+    def estimate(self, images, grid, reference, **evidence):
+        places = torch.stack(torch.meshgrid(*map(torch.arange, grid.shape), indexing="ij"))
+        mass = images.flatten(1) - images.min()
+        centres = mass @ places.flatten(1).T.to(mass) / mass.sum(1, keepdim=True)
+        shifts = (centres[reference] - centres).view(len(images), -1, *[1] * grid.ndim)
+        return lm.Motion.from_voxels(grid, shifts.expand(-1, -1, *grid.shape))
+
+
 QUICK = {"prior": "none", "iterations": 1, "uncorrected": False}
 SHIFTS = [(0, 0), (4.5, -4), (-6, 0), (3, 5)]
 
 
 @pytest.mark.parametrize(
-    ("ndim", "degrees", "motion"), [(2, 5, "iterative"), (2, 120, "learned"), (3, 20, "learned")]
+    ("ndim", "degrees", "motion"),
+    [(2, 5, "iterative"), (2, 120, "learned"), (3, 20, "learned"), (2, 120, Centres())],
 )
 def test_a_turn_is_found_whole(ndim, degrees, motion):
     turned, moves, inside = head(ndim, degrees, shift=3.0, seed=1)
@@ -82,9 +94,11 @@ def test_a_series_turns_back_and_its_inverse_turns_forth(tmp_path):
     torch.testing.assert_close(loaded.inverse.displacement, found.inverse.displacement)
 
 
-def test_a_head_that_turns_between_gates_is_reconstructed():
+@pytest.mark.parametrize("motion", ["learned", Centres()])
+def test_a_head_that_turns_between_gates_is_reconstructed(motion):
     poses = [head(2, degrees, counts=1e4) for degrees in (0, 8, -20)]
-    result = lm.reconstruct(scanned([pose[0].values for pose in poses], poses[0][0].grid), **QUICK)
+    study = scanned([pose[0].values for pose in poses], poses[0][0].grid)
+    result = lm.reconstruct(study, motion=motion, **QUICK)
     for field, degrees in zip(result.motion.displacement, (0, -8, 20), strict=True):
         assert (field - head(2, degrees)[1]).norm(dim=0)[poses[0][2]].mean() < 0.7
     assert "rigid" in result.notes[-1]
@@ -163,7 +177,7 @@ def test_what_comes_from_beyond_a_ct_is_air():
     assert background(fixed.values + 1000, everywhere) == 0
 
 
-@pytest.mark.parametrize("motion", ["learned", "iterative"])
+@pytest.mark.parametrize("motion", ["learned", "iterative", Centres()])
 def test_a_change_of_contrast_is_not_motion_in_a_study(motion):
     frames, grid, heart = filling_heart([(0, 0)] * 4)
     still = lm.reconstruct(scanned(frames, grid), motion=motion, **QUICK)
@@ -217,15 +231,51 @@ def test_an_estimator_of_the_users_own_is_used_and_checked(scene):
     assert lm.register(*pair, motion=Shifter(), refine=False).checks[0].verdict == "rejected"
 
 
-@pytest.mark.parametrize("modality", ["mri", "ct"])
-def test_organs_slide_along_the_wall_without_folding(modality):
+@pytest.mark.parametrize(
+    ("modality", "motion"), [("mri", "learned"), ("ct", "learned"), ("mri", Centres())]
+)
+def test_organs_slide_along_the_wall_without_folding(modality, motion):
     pair = breathing_pair(1, modality, spacing=(4.5, 4.5, 4.5))
     grid = lm.Grid(pair.fixed.shape, pair.spacing)
-    found = lm.register(lm.Image(pair.moving, grid), lm.Image(pair.fixed, grid))
+    found = lm.register(lm.Image(pair.moving, grid), lm.Image(pair.fixed, grid), motion=motion)
     errors = (found.motion.displacement[0] - pair.field).norm(dim=0)
     assert errors[pair.liver].mean() < 0.2 * pair.field.norm(dim=0)[pair.liver].mean()
     assert found.checks[0].min_jacobian > 0
     assert "slide" in found.notes[-1]
+
+
+def test_later_stages_keep_an_answer_that_they_could_not_find():
+    """Fine stripes match again after each period, and blurred they show nothing."""
+    grid, random = lm.Grid((96, 96), (1.0, 1.0)), np.random.default_rng(0)
+    y, x = np.indices(grid.shape)
+    bend = 1.5 * np.sin(y / 5) * np.sin(x / 7)
+    fixed, moving = (
+        torch.tensor(random.normal(3 + np.sin(u) + np.sin(y), 0.05)).float()
+        for u in (x + 2 * np.pi + bend, x)
+    )
+
+    class Period(lm.MotionModel):
+        def to_reference(self, points, state):
+            return points - torch.tensor([0, 2 * np.pi * state.gate])
+
+    class Knowing(lm.MotionEstimator):
+        def estimate(self, images, grid, reference, **evidence):
+            return Period()
+
+    found = lm.register(
+        lm.Image(moving, grid), lm.Image(fixed, grid), motion=Knowing(), check=False
+    )
+    errors = found.motion.displacement[0, 1] - torch.tensor(2 * np.pi + bend)
+    assert errors[:, :-12].abs().mean() < 0.25 * np.abs(bend).mean()
+
+
+@pytest.mark.parametrize("degrees", [0, 30])
+def test_the_model_of_a_registration_takes_moving_points_to_the_fixed_image(degrees):
+    moving, moves, inside = head(2, degrees, shift=4.0, seed=1)
+    model = lm.register(moving, head(2)[0]).motion_model
+    points = torch.tensor(np.argwhere(inside) * moving.grid.spacing + moving.grid.origin).float()
+    reached = model.to_reference(points + moves[:, inside].T, lm.State(gate=0))
+    assert (reached - points).norm(dim=1).mean() < 0.6
 
 
 @pytest.mark.parametrize("shape", [(1, 24, 24), (2, 20, 20), (3, 5), (1, 30), (5, 6, 7)])

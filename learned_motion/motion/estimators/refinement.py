@@ -45,8 +45,8 @@ class Refinement(Stage):
         velocity, prior = found.flow.values if found.flow else series.at_rest(), found.prior
         pair, learned = len(velocity) == 2, prior is not None and action == "intensity"
         anchor = prior.anchor if prior else None
-        close = (pair or (anchor and region.ndim == 3)) and found.flow is not None
-        approach = () if close else _FROM_ESTIMATE if velocity.any() else _FROM_ZERO
+        approach = () if pair or (anchor and region.ndim == 3) else _FROM_ESTIMATE
+        approach = approach if replace(found, poses=None).moving else _FROM_ZERO
         if resumed := bool(earlier and earlier.flow and earlier.prior):
             assert earlier and earlier.flow and earlier.prior
             # An estimate from other counts is no anchor for these, but its smoothness still holds.

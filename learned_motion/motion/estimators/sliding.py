@@ -31,17 +31,20 @@ class Sliding(Stage):
     """
 
     def improve(self, series: Series, found: Estimate) -> Estimate:
+        # In early images of counts the texture is noise, which can pass the test below.
         grid, spacing = series.grid, voxel_sizes(series.grid, series.images)
-        if series.action == "mass" or min(grid.shape) < 4 or not series.originals:
+        if series.action == "mass" or min(grid.shape) < 4 or series.from_counts:
             return found
         fields = series.aligning(found) * spacing
         sizes = fields.flatten(1).norm(dim=1)
+        # A flow is too smooth to hold a slip, but the user's fields may have found one.
+        given = found.fields and series.aligning(replace(found, flow=None)) * spacing
         least = (_LEAST_UNDER_CHANGE if found.contrast_changes else _LEAST_PROGRESS)[grid.ndim]
         for turn, row in enumerate(sizes.argsort(descending=True)[: int(sizes.count_nonzero())]):
             rows = [series.reference, int(row)]
             pair, seen, start = series.images[rows], series.weights[rows], fields[row]
-            pyramid = levels(pair, seen, grid.spacing)
-            slid = slide(pyramid, start)
+            pyramid, rest = levels(pair, seen, grid.spacing), None if given is None else given[row]
+            slid = slide(pyramid, start, rest)
             field = resize(slid, grid.shape) / spacing
             if turn == 0:
                 if _progress(pyramid, start, slid) < least[0]:
@@ -49,7 +52,7 @@ class Sliding(Stage):
                 two = replace(series, images=pair, weights=seen)
                 noise = _FITTED_AWAY * twin_noise(two, torch.stack([0 * field, field]))
                 fitted, unseen = (levels(pair + way * noise, seen, grid.spacing) for way in (1, -1))
-                if _progress(unseen, start, slide(fitted[:-1] or fitted, start)) < least[1]:
+                if _progress(unseen, start, slide(fitted[:-1] or fitted, start, rest)) < least[1]:
                     return found
             fields[row] = unfolded(field) * spacing
         if not sizes.any():

@@ -7,7 +7,8 @@ grow ever cheaper, so a slip along a surface costs less than the same spread wid
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -83,39 +84,38 @@ class Level:
             (structure * lead.sign() * (lead.abs() > _CLEAR)).sum() / (structure.sum() + 1e-9)
         )
 
-    def best_of(self, field: Tensor, others: Iterable[Tensor]) -> Tensor:
-        """Take, place by place, another field where it matches better than `field`."""
-        moved, seen = self.compare(field)
-        cost, best = self._cost(moved), field.new_zeros(self.controls)
+    def best_of(self, field: Tensor, other: Tensor, rest: Tensor | float = 0.0) -> Tensor:
+        """Take, place by place, the other field where it matches better."""
+        (first, seen), (second, also_seen) = self.compare(field), self.compare(other)
+        lead = (self._cost(first) - self._cost(second)) * seen * also_seen
+        lead = resize(self._blur(lead, _CHOICE_WINDOW), self.controls)
         # Ribs match their neighbours too, so where there is structure the shorter way is favoured.
         favour = _SHORTER * resize(self._blur(self._fixed.square(), _WINDOW), self.controls)
-        lengths = field.square().sum(0).sqrt() / self.size
-        for other in others:
-            moved, also_seen = self.compare(other)
-            lead = self._blur((cost - self._cost(moved)) * seen * also_seen, _CHOICE_WINDOW)
-            saved = (lengths - other.square().sum(0).sqrt() / self.size).clamp(-2, 2) / 2
-            lead = resize(lead, self.controls) + favour * saved
-            field, best = torch.where(lead > best, other, field), lead.maximum(best)
-        return field
+        lengths = [(each - rest).square().sum(0).sqrt() for each in (field, other)]
+        saved = (lengths[0] - lengths[1]) / self.size
+        return torch.where(lead + favour * saved.clamp(-2, 2) / 2 > 0, other, field)
 
     def _cost(self, moved: Tensor) -> Tensor:
         return self._misfit(moved - self._fixed).log()
 
-    def descend(self, field: Tensor) -> Tensor:
-        """Improve a field in mm on this level's control points."""
+    def descend(self, field: Tensor, rest: Tensor | float = 0.0) -> Tensor:
+        """Improve a field in mm on this level's control points; at `rest` it has no strain."""
         many = math.prod(self.shape) > _MANY_PIXELS
-        return descend(field, self._step, _FINE_STEPS if many else _COARSE_STEPS)
+        return descend(field, partial(self._step, rest), _FINE_STEPS if many else _COARSE_STEPS)
 
     def _misfit(self, residual: Tensor) -> Tensor:
         return self._blur(residual.square(), _TRUST_WINDOW) + _SMALLEST_MISFIT
 
-    def _step(self, field: Tensor) -> Tensor:
+    def _step(self, rest: Tensor | float, field: Tensor) -> Tensor:
         """Take a Gauss-Newton step, with the weights of both robust terms held."""
         moved, seen = self.compare(field)
         residual, mean = moved - self._fixed, moved.lerp(self._fixed, 0.5)
         trust = seen / self._misfit(residual)
         slopes = image_slopes(mean, [step / self.size for step in self.spacing])
-        gaps, pixels = [step / self.size for step in self._control_spacing], field / self.size
+        gaps, pixels = (
+            [step / self.size for step in self._control_spacing],
+            (field - rest) / self.size,
+        )
         strains = torch.cat([derivative(pixels, 1 + axis) / gap for axis, gap in enumerate(gaps)])
         springs = self._springs * (1 + strains.square().sum(0) / _SLIPPING_STRAIN**2) ** -_POWER
         return field + self.size * elastic_step(slopes, residual, trust, pixels, gaps, springs)
@@ -142,13 +142,21 @@ def levels(pair: Tensor, weights: Tensor, spacing: Sequence[float]) -> list[Leve
     return [Level(pair, weights, spacing, size) for size in reversed(sizes)]
 
 
-def slide(pyramid: Sequence[Level], field: Tensor) -> Tensor:
-    """Refine a `(component, ...)` pull field in mm; it ends on the last level's control points."""
-    start = field
-    for index, level in enumerate(pyramid):
-        field = level.descend(resize(field, level.controls))
+def slide(pyramid: Sequence[Level], start: Tensor, rest: Tensor | None = None) -> Tensor:
+    """Go on from a `(component, ...)` pull field in mm, on the last level's control points.
+
+    Coarser levels would blur that field away. So they only propose another, which takes its place
+    where it matches better. Strain and the length of the way are counted from the field `rest`.
+    """
+    *coarser, finest = pyramid
+    proposal = start
+    for index, level in enumerate(coarser):
+        proposal = level.descend(resize(proposal, level.controls))
         if index and math.prod(level.shape) < _MANY_PIXELS:
             # Blurred, organs drag the wall along, and its ribs then match their neighbours.
-            others = [level.descend(k * resize(start, level.controls)) for k in (0, 1)]
-            field = level.descend(level.best_of(field, others))
-    return field
+            proposal = level.descend(level.best_of(proposal, level.descend(0 * proposal)))
+    relaxed = 0.0 if rest is None else resize(rest, finest.controls)
+    field = finest.descend(resize(start, finest.controls), relaxed)
+    if coarser:
+        field = finest.best_of(field, finest.descend(resize(proposal, finest.controls)), relaxed)
+    return finest.descend(field, relaxed)

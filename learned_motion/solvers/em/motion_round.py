@@ -6,6 +6,7 @@ from functools import partial
 
 from torch import Tensor
 
+from learned_motion.core.errors import InputError
 from learned_motion.motion.check import Verdict
 from learned_motion.motion.estimate import Estimate
 from learned_motion.motion.estimators.chain import Chain
@@ -86,13 +87,29 @@ def _first_round(data: GatedData, settings: MmlemSettings, chain: Chain, check: 
     trial, *found = align(series_of(fitted), *at_once)
     trial, advantages = check_trial(unseen, trial, series, partial(series_of, unseen))
     verdict = Verdict.of(advantages)
-    if verdict.rejected and data.counts[settings.reference] < _FAINT * data.counts[data.fullest]:
-        verdict = replace(verdict, fuller=data.fullest)
+    _refuse_a_blind_reference(data, verdict.rejected, settings, chain)
     if len(verdict.rejected) == len(advantages):
         return Estimate(series.gates, contrast_changes=trial.contrast_changes, verdict=verdict)
     if trial.contrast_changes or trial.is_rigid or not data.large:
         found = align(replace(series, earlier=trial))
     return replace((found or align(series))[0], verdict=verdict)
+
+
+def _refuse_a_blind_reference(
+    data: GatedData, rejected: Sequence[int], settings: MmlemSettings, chain: Chain
+) -> None:
+    """Gates that a faint reference takes as still must lie within a voxel of one another."""
+    fullest = max(rejected, key=data.counts.__getitem__, default=settings.reference)
+    if len(rejected) < 2 or data.counts[settings.reference] >= _FAINT * data.counts[fullest]:
+        return
+    other = settings.model_copy(update={"reference": fullest})
+    found = _first_round(replace(data.only(rejected), settings=other), other, chain, True)
+    fields = (data.field(found, gate) for gate in found.moving)
+    if any(field is not None and field.abs().max() > 1 for field in fields):
+        raise InputError(
+            f"The patient moves, but the reference gate {settings.reference} has too few counts "
+            f"to match the others to. Choose another, such as reference={data.fullest}."
+        )
 
 
 def _later_round(
@@ -136,7 +153,7 @@ def _series(data: GatedData, images: Tensor, exposures: Tensor) -> Series:
     if ((exposures > 0) != (exposures[0] > 0)).any():
         images = filled(images, exposures)
     grid, action = data.study.grid, settings.action
-    return Series(images, exposures, grid, reference, action, tuple(gates), seed=settings.seed)
+    return Series(images, exposures, grid, reference, action, tuple(gates), from_counts=True)
 
 
 def _without_shared_mu_map(data: GatedData) -> GatedData:
