@@ -1,6 +1,5 @@
 """A registration network for one pair of images at a time."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,15 +8,16 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from learned_motion.deform.smoothing import gaussian_blur, resize, resize_field
-from learned_motion.networks.default_evidence import (
+from learned_motion.networks.pairwise_evidence import (
     BANDS,
     Evidence,
     damped_inverse,
     gather_evidence,
-    normalised,
     times,
     trace,
 )
+from learned_motion.networks.scaling import normalised
+from learned_motion.networks.series_evidence import reduced
 from learned_motion.networks.unet import UNet, convolution
 
 _SCHEDULES = {
@@ -92,10 +92,10 @@ class PairwiseNetwork(nn.Module):
         memory = images.new_zeros(len(moving), self.pass_features.shape[1], *[1] * self.ndim)
         with _full_precision(images):
             sizes = {pixel for pixel, _ in self._schedule}
-            levels = {size: resize(images, _reduced(shape, size)).chunk(2) for size in sizes}
+            levels = {size: resize(images, reduced(shape, size)).chunk(2) for size in sizes}
         velocities = []
         for index, (pixel, cell) in enumerate(self._schedule):
-            pixels, cells = _reduced(shape, pixel), _reduced(shape, cell)
+            pixels, cells = reduced(shape, pixel), reduced(shape, cell)
             velocity, memory = resize_field(velocity, cells), resize(memory, cells)
             to_pixels = velocity.new_tensor(pixels) / velocity.new_tensor(cells)
             to_pixels = to_pixels.view(-1, *[1] * self.ndim)
@@ -155,10 +155,6 @@ class PairwiseNetwork(nn.Module):
 
     def _blur(self, values: Tensor, sigma: float) -> Tensor:
         return gaussian_blur(values, [sigma] * self.ndim)
-
-
-def _reduced(shape: Sequence[int], factor: int) -> list[int]:
-    return [max(math.ceil(size / factor), min(size, 2)) for size in shape]
 
 
 def _full_precision(like: Tensor) -> torch.autocast:

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from learned_motion.deform.smoothing import gaussian_blur
-from learned_motion.networks.default_evidence import triangle
-from learned_motion.networks.series_evidence import BANDS, Evidence
+from learned_motion.networks.series_evidence import BANDS, Evidence, triangle
 from learned_motion.networks.series_posterior import (
     COURSES,
     LENGTHS,

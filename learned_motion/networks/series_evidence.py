@@ -19,7 +19,7 @@ from learned_motion.deform.smoothing import (
 )
 from learned_motion.deform.spline import spline_matrix
 from learned_motion.networks import _series_kernels as kernels
-from learned_motion.networks.default_evidence import normalised, triangle
+from learned_motion.networks.scaling import normalised
 
 # Blurs, in pixels of a pass, under which the gates are compared. All but the first are
 # evaluated on pixels twice as large.
@@ -161,6 +161,10 @@ def _pooled_by_kernel(
             gates, factors.ravel(), _OFFSET, scales, by_z.numpy(), by_y.numpy(), target
         )
     return along_axes(torch.from_numpy(out), [by_x]).movedim(3, 1).reshape(-1, parts, *cells)
+
+
+def triangle(ndim: int) -> list[tuple[int, int]]:
+    return [(row, column) for row in range(ndim) for column in range(row, ndim)]
 
 
 def reduced(shape: Sequence[int], factor: float) -> list[int]:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from learned_motion.deform.smoothing import along_axes
-from learned_motion.networks.default_evidence import triangle
+from learned_motion.networks.series_evidence import triangle
 
 # Correlation lengths, in voxels, of the Gaussian kernels that the prior mixes.
 LENGTHS = (3.0, 6.0, 11.0, 19.0, 34.0, 80.0)

@@ -19,7 +19,7 @@ from learned_motion.motion.pyramid import blur_measured, evenly_pulled, quantile
 from learned_motion.motion.series import Series
 from learned_motion.motion.terms.local_contrast import LocalContrast, roots
 from learned_motion.motion.terms.similarity import OFFSET
-from learned_motion.networks.default_evidence import normalised
+from learned_motion.networks.scaling import normalised
 
 # These are empirical: still pairs must fail, whatever the spectrum of their noise.
 # In pixels: how far shading is told from noise, how far the noise's level is averaged, and the

@@ -9,7 +9,7 @@ from learned_motion.deform.smoothing import gaussian_blur, resize
 from learned_motion.motion.pyramid import blur_measured, reduced_shape
 from learned_motion.motion.terms.quadratic import pooled_products
 from learned_motion.motion.terms.similarity import OFFSET, SMALLEST_VARIANCE, VARIANCE_FLOOR
-from learned_motion.networks.default_evidence import normalised
+from learned_motion.networks.scaling import normalised
 
 # The width in pixels of the windows, and of the blocks in which their sums are kept.
 _WINDOW, _BLOCK = {2: 7.0, 3: 5.0}, 4.0

@@ -16,7 +16,7 @@ from learned_motion.motion.terms.quadratic import (
     noise_correlation,
     pooled_products,
 )
-from learned_motion.networks.default_evidence import normalised
+from learned_motion.networks.scaling import normalised
 
 # Added before the square root, in units of a typical intensity; nothing is free of noise.
 OFFSET = 0.05

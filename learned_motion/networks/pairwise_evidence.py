@@ -1,6 +1,5 @@
 """What two nearly aligned images say about the motion that is left between them."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from learned_motion.deform.fields import derivative, exponential
 from learned_motion.deform.sampling import inside, pull
 from learned_motion.deform.smoothing import gaussian_blur, resize, resize_field
+from learned_motion.networks.series_evidence import triangle
 
 # Blurs, in pixels of a pass, under which the images are compared.
 BANDS = (0.7, 1.8)
@@ -25,22 +25,6 @@ class Evidence(NamedTuple):
     mismatch: Tensor
     residual: Tensor
     brightness: Tensor
-
-
-def triangle(ndim: int) -> list[tuple[int, int]]:
-    return [(row, column) for row in range(ndim) for column in range(row, ndim)]
-
-
-def normalised(image: Tensor) -> Tensor:
-    """Scale images so that the object is about 1, whatever their unit and hottest spot."""
-    axes = tuple(range(1, image.ndim))
-    coarse = resize(image, [math.ceil(size / 4) for size in image.shape[2:]])
-    peak = coarse.abs().amax(axes, keepdim=True).clamp(min=1e-30)
-    coarse = coarse / peak
-    floor = coarse.amin(axes, keepdim=True).clamp(max=0)
-    root = (coarse - floor).sqrt()
-    typical = root.pow(3).sum(axes, keepdim=True) / root.sum(axes, keepdim=True).clamp(min=1e-12)
-    return (image / peak).sub_(floor).div_(typical.clamp(min=1e-12))
 
 
 def gather_evidence(moving: Tensor, fixed: Tensor, velocity: Tensor) -> Evidence:
