@@ -9,10 +9,11 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.ndimage import binary_dilation, binary_erosion, binary_fill_holes
+from scipy.ndimage import binary_dilation, binary_erosion, binary_fill_holes, label
 from torch import Tensor
 
 from learned_motion.acquisitions.events.events import Events
+from learned_motion.acquisitions.events.geometry import EventGeometry
 from learned_motion.acquisitions.events.projector import EventProjector
 from learned_motion.acquisitions.events.sampling import random_lines
 from learned_motion.acquisitions.events.scanner import CrystalScanner
@@ -25,10 +26,12 @@ from learned_motion.deform.smoothing import gaussian_blur
 
 # In 1/cm: the lightest lung, what only solid tissue reaches, and a chest wall with its ribs.
 _LUNG, _SOLID, _WALL = 0.02, 0.06, 0.11
-# In simulated torsos, a body that lacks this share of its volume loses 2% of its activity.
-_LEAST_LACKING = 0.01
+# In simulated torsos, a part with this share of the volume holds back 1% of the activity.
+_LEAST_LACKING = 0.005
+# Scatter and noise put fewer events than this into the parts that they feign.
+_LEAST_EVENTS = 300
 # These converge on simulated torsos, with a CT that is too narrow or half as long as the scanner.
-_LINES, _OUTLINE_ROUNDS, _ROUNDS, _STRIDE, _MOMENTUM = 1_000_000, 4, 20, 2.0, 0.8
+_LINES, _OUTLINE_ROUNDS, _ROUNDS, _STRIDE, _MOMENTUM = 300_000, 4, 20, 2.0, 0.8
 
 
 class Emission:
@@ -37,7 +40,7 @@ class Emission:
     def __init__(
         self, scanner: CrystalScanner, events: Events, background: NDArray[np.float32], grid: Grid
     ) -> None:
-        lines, weights = random_lines(scanner, _LINES)
+        lines, weights = random_lines(scanner, max(2 * len(events), _LINES))
         shares = 1.0 if scanner.tof is None else scanner.tof.shares[lines.tof]
         weights = weights * shares * scanner.efficiency(lines.first, lines.second)
         own = scanner.efficiency(events.first, events.second).clip(1e-20)
@@ -48,7 +51,8 @@ class Emission:
         self._weights, self._background = (
             torch.from_numpy(each).float() for each in (weights, background / own)
         )
-        self.activity = torch.full(grid.shape, len(events) / weights.sum() / min(grid.extent))
+        level = len(events) / weights.sum() / min(grid.extent)
+        self.activity = torch.full(grid.shape, level) * EventGeometry(scanner).visible(grid)
 
     def fit_activity(self, mu_map: Tensor, updates: int) -> None:
         self._passed = torch.exp(-CM_PER_MM * self._events(mu_map))
@@ -58,6 +62,7 @@ class Emission:
             expected = self._passed * self._timed(self.activity) + self._background
             ratio = self._timed.adjoint(torch.where(expected > 0, self._passed / expected, 0))
             self.activity = torch.where(sensitivity > 0, self.activity * ratio / sensitivity, 0)
+        self.counts = self.activity * sensitivity
 
     def attenuation_step(self, free: Tensor) -> Tensor:
         """Return a smoothed Newton step of the mu-map, for the last fitted activity."""
@@ -66,7 +71,7 @@ class Emission:
         expected = self._counted * self._lines(self.activity)
         gradient = self._lines.adjoint(expected) - found
         curvature = CM_PER_MM * self._lines.adjoint(expected * self._lines(free))
-        gradient, curvature = gaussian_blur(torch.stack([gradient, curvature]) * free, [1.0] * 3)
+        gradient, curvature = gaussian_blur(torch.stack([gradient, curvature]) * free, [1.5] * 3)
         return gradient / curvature.clamp(min=1e-20)
 
 
@@ -93,8 +98,8 @@ def completed(mu_map: Image, emission: Emission, grid: Grid) -> Image | None:
         # The outline lies at about half the activity under the skin that the map shows.
         filling = (2 * smooth / smooth[skin].quantile(0.25).clamp(min=1e-30) - 0.4).clamp(0, 1)
         solid = _in_plane(binary_fill_holes, (filling > 0.5) | (body & seen), axis)
-        lacking = solid & ~seen
-        if not index and lacking.sum() < _LEAST_LACKING * body.sum():
+        lacking = _large_parts(solid & ~seen, emission.counts, _LEAST_LACKING * float(body.sum()))
+        if not lacking.any():
             return None
         free = _in_plane(binary_dilation, lacking, axis) & ~_in_plane(binary_erosion, seen, axis)
         filling = torch.where(_in_plane(binary_erosion, solid, axis), 1, filling) * free
@@ -110,6 +115,13 @@ def completed(mu_map: Image, emission: Emission, grid: Grid) -> Image | None:
         values = values + step
     share, added = (map_on(Image(each, coarse), grid) for each in (kept.float(), values - known))
     return Image(map_on(mu_map, grid) * share + added.clamp(min=0), grid)
+
+
+def _large_parts(mask: Tensor, counts: Tensor, voxels: float) -> Tensor:
+    """Keep the connected parts that have so many voxels, and enough of the counts."""
+    parts = torch.from_numpy(label(mask.numpy())[0]).long()
+    sizes, events = parts.flatten().bincount(), parts.flatten().bincount(counts.flatten())
+    return mask & ((sizes >= voxels) & (events >= _LEAST_EVENTS))[parts]
 
 
 def _hull(tissue: Tensor, axis: int) -> Tensor:

@@ -1,6 +1,8 @@
+import numpy as np
 import pytest
 import torch
 
+import learned_motion as lm
 from learned_motion.corrections.contrast_agent import without_contrast_agent
 
 
@@ -20,3 +22,11 @@ def test_an_enhanced_organ_becomes_soft_tissue_and_bones_stay(spacing, added):
     # Iodine does attenuate, as 8% of as many units of bone do.
     assert found[organ].mean() == pytest.approx(55 + 0.08 * added, abs=12)
     assert (found - plain)[plain > 100].abs().max() < 1
+
+
+def test_a_study_reads_an_enhanced_organ_as_soft_tissue(tmp_path):
+    np.save(tmp_path / "a.npy", np.ones((2, 64)))
+    study = "geometry: {bin_size: 1, angles_deg: [0, 90]}\ngates: [a.npy]\nmu_map: ct.npy\n"
+    (tmp_path / "study.yaml").write_text(study + "mu_map_units: HU")
+    np.save(tmp_path / "ct.npy", np.where(np.hypot(*np.mgrid[-32:32, -32:32]) < 20, 250, -1000))
+    assert float(lm.load_study(tmp_path).mu_map[32, 32]) == pytest.approx(0.1015, abs=0.001)

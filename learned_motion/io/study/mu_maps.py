@@ -13,6 +13,7 @@ from learned_motion.acquisitions.validation import DENSEST_PER_CM, implausible_t
 from learned_motion.core.errors import InputError
 from learned_motion.core.image import Image
 from learned_motion.core.units import WATER_PER_CM
+from learned_motion.corrections.contrast_agent import without_contrast_agent
 from learned_motion.io.formats.images import ImageFile
 from learned_motion.io.formats.listmode.frames import axes_matrix
 from learned_motion.io.orientation import centre_of
@@ -80,7 +81,8 @@ def to_mu_map(file: ImageFile, path: Path, keys: SharedKeys) -> Tensor:
                 stacklevel=2,
             )
         kv = keys.mu_map_kv or parse_number(file.metadata.get("KVP", "")) or 120.0
-        return hounsfield_to_mu(values - offset if offset else values, kv)
+        units_of_ct = values - offset if offset else values
+        return hounsfield_to_mu(without_contrast_agent(units_of_ct, file.image.grid.spacing), kv)
     if is_ct:
         raise InputError(f"{path} looks like a CT, not a map in {units}. Set 'mu_map_units: HU'.")
     per_cm = values.clamp(min=0) * _TO_PER_CM[units or "1/cm"]
