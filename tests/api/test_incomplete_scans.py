@@ -55,7 +55,10 @@ def test_a_ct_that_is_too_narrow_and_ends_below_the_lungs(still):
 
 def test_what_the_events_cannot_complete_or_the_image_cuts_off_is_refused(still):
     study, scan = still.study, still.study.scan
-    untimed = replace(scan, scanner=replace(scan.scanner, tof=None))
+    prompts = replace(
+        scan.prompts, events=replace(scan.prompts.events, tof=0 * scan.prompts.events.tof)
+    )
+    untimed = replace(scan, scanner=replace(scan.scanner, tof=None), prompts=prompts, delayeds=None)
     for change, words in (
         ({"grid": lm.Grid((10, 14, 14), study.grid.spacing)}, "narrower than the mu-map"),
         ({"scan": untimed, "mu_map": cut(study.mu_map, slice(20, None))}, "lacks .* mm"),
