@@ -14,6 +14,7 @@ _NOTEBOOKS = (
     "your-own-part",
 )
 _PROJECT = (
+    "CHANGELOG",
     "CONTRIBUTING",
     "docs/architecture",
     "benchmarks/README",
