@@ -22,7 +22,7 @@ _AIR_IN_A_CT = -700
 _SAMPLED_VOXELS = 200_000
 
 
-def validate_study(study: Study, is_read: Callable[[int], bool] = lambda _: True) -> list[str]:
+def validate_study(study: Study, is_read: Callable[[int], bool] = lambda _: True) -> None:
     """Raise an `InputError` unless the study is sound.
 
     `is_read` tells whether this process reads a gate's data.
@@ -38,7 +38,6 @@ def validate_study(study: Study, is_read: Callable[[int], bool] = lambda _: True
     check_gates_alike(study)
     for values in (study.mu_map, *(gate.mu_map for gate in study.gates)):
         check_mu_map(values, study)
-    return []
 
 
 def check_gates_alike(study: Study) -> None:

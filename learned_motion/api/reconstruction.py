@@ -13,7 +13,7 @@ from torch import nn
 
 from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry
 from learned_motion.api.check import check_study
-from learned_motion.api.listmode.dispatch import outline_of, solve
+from learned_motion.api.listmode.outline import outline_of
 from learned_motion.api.options import (
     MotionOption,
     check_effect,
@@ -30,9 +30,12 @@ from learned_motion.io.results.record import Provenance
 from learned_motion.io.study.any_study import load_study
 from learned_motion.motion.estimators.base import MotionEstimator
 from learned_motion.motion.estimators.chain import make_estimator
+from learned_motion.operators.warp import Warp
 from learned_motion.solvers.budget import Budget
 from learned_motion.solvers.em.data import gate_states
+from learned_motion.solvers.em.driver import drive
 from learned_motion.solvers.em.memory import release_memory
+from learned_motion.solvers.em.settings import MlemSettings
 from learned_motion.solvers.methods import METHODS
 from learned_motion.solvers.ranks import Ranks, joined_ranks
 from learned_motion.solvers.settings import Context, SolverSettings
@@ -93,6 +96,8 @@ def reconstruct(
         raise InputError(f"method={method} runs in one process; leave distributed=True out.")
     loaded = load_study(Path(study)) if isinstance(study, str | PathLike) else study
     study = outline_of(loaded)
+    if loaded is not study and not isinstance(settings, MlemSettings):
+        raise InputError(f"method={method} needs sinograms. For events, use mmlem or mlem.")
     settings.check_reference(study)
     name = None if own is None and model is None else type(motion).__name__
     objects = {} if own is None else {"motion=custom": f"motion={name}"}
@@ -109,29 +114,21 @@ def reconstruct(
         moving = moving.model_copy(update={"check": False})
     budget = Budget.of_run(estimator is not None or (moving.kind == "given" and moving.check))
     context = Context(moving, estimator, state, resume, prior, name, model, budget)
-    if model is not None and not METHODS[method].scales and loaded is study:
-        loaded = study = _with_fields(study, model)
 
     with joined_ranks() if distributed else nullcontext(Ranks.current()) as ranks:
-        doubts = check_study(loaded, settings.reference)
         config = _config(study, method, settings, context)
         used = estimator.weights if estimator else None
         provenance = ranks.once(partial(Provenance.of_run, config, study.sources, used))
         with torch.inference_mode(False), torch.enable_grad():
-            result, study = solve(loaded, method, settings, context)
+            result, study = _solve(loaded, method, settings, context)
     release_memory()
     _require_finite(result)
-    maps = (study.mu_map, study.gates[settings.reference].mu_map) if loaded is study else ()
-    if any(mu_map is not None for mu_map in maps):  # With sinograms, it is the reference gate's.
-        result = result.updated(on_ct=result.image)
     parts = {
         "motion_model" if own is None else "motion_estimator": name,
         "prior": None if prior is None else repr(prior),
     }
     details = result.details | {key: part for key, part in parts.items() if part}
-    result = result.updated(
-        unit=study.unit, notes=(*doubts, *result.notes, *notes), details=details
-    )
+    result = result.updated(unit=study.unit, notes=(*result.notes, *notes), details=details)
     return Reconstruction(
         **vars(result),
         provenance=provenance.finished(time.monotonic() - started, result.motion is not None),
@@ -139,6 +136,34 @@ def reconstruct(
         durations=tuple(gate.duration for gate in study.gates),
         from_stir=isinstance(study.gates[0].geometry, CylindricalGeometry),
     )
+
+
+def _solve(
+    study: "Study | ListModeStudy", method: str, settings: SolverSettings, context: Context
+) -> tuple[Result, Study]:
+    """Return the result, and a study with its gates' durations, its unit and its metadata."""
+    if not isinstance(study, Study):
+        from learned_motion.api.listmode.source import EventSource  # Slow, and for events alone.
+
+        assert isinstance(settings, MlemSettings)
+        source = EventSource(study, settings, context)
+        return (result := drive(source)), source.outline(result)
+    doubts = check_study(_as_in_reference(study, settings, context.model), settings.reference)
+    if context.model is not None and not METHODS[method].scales:
+        study = _with_fields(study, context.model)
+    result = METHODS[method].solve(study, settings, context)
+    # A gated study's mu-map shows the reference.
+    has_map = study.mu_map is not None or study.gates[settings.reference].mu_map is not None
+    on_ct = result.image if has_map else None
+    return result.updated(on_ct=on_ct, notes=(*doubts, *result.notes)), study
+
+
+def _as_in_reference(study: Study, settings: SolverSettings, model: MotionModel | None) -> Study:
+    """Move the mu-map to the reference gate, which a user's model need not leave where it is."""
+    if model is None or study.mu_map is None or study.mu_map.shape != study.grid.shape:
+        return study
+    field = model.field_on(study.grid, gate_states(study)[settings.reference])
+    return replace(study, mu_map=Warp(field).forward(study.mu_map)) if field.any() else study
 
 
 def _with_fields(study: Study, model: MotionModel) -> Study:

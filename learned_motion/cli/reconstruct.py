@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from learned_motion.acquisitions.sinograms.measurements import measurements_of
-from learned_motion.api.listmode.dispatch import outline_of
+from learned_motion.api.listmode.outline import outline_of
 from learned_motion.api.options import method_settings, motion_settings
 from learned_motion.api.reconstruction import Reconstruction, reconstruct
 from learned_motion.cli.config import compose

@@ -12,23 +12,16 @@ if TYPE_CHECKING:
     from learned_motion.core.study import Study
 
 
-def _mmlem(study: "Study", settings: MmlemSettings, context: Context) -> "Result":
-    from learned_motion.solvers.em.mmlem import solve_mmlem
+def _em(study: "Study", settings: MlemSettings, context: Context) -> "Result":
+    from learned_motion.solvers.em.driver import drive
+    from learned_motion.solvers.em.source import Gates
 
-    return solve_mmlem(study, settings, context)
-
-
-def _mlem(study: "Study", settings: MlemSettings, context: Context) -> "Result":
-    from learned_motion.solvers.em.mlem import solve_mlem
-
-    return solve_mlem(study, settings, context)
+    return drive(Gates(study, settings, context))
 
 
 METHODS: dict[str, Method] = {
-    "mmlem": Method(
-        MmlemSettings, _mmlem, "one motion-corrected image from all gates", scales=True
-    ),
-    "mlem": Method(MlemSettings, _mlem, "ML-EM, gate by gate", scales=True),
+    "mmlem": Method(MmlemSettings, _em, "one motion-corrected image from all gates", scales=True),
+    "mlem": Method(MlemSettings, _em, "ML-EM, gate by gate", scales=True),
     "unrolled": UNROLLED,
     **VARIATIONAL_METHODS,
 }

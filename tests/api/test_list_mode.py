@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import learned_motion as lm
-from learned_motion.api.listmode import coarse, solver
+from learned_motion.api.listmode import coarse, source
 from learned_motion.api.listmode.attenuation import best_amplitude
 from learned_motion.api.listmode.grids import image_grid
 from learned_motion.api.listmode.sorting import sort_blocks
@@ -136,7 +136,7 @@ def test_a_signal_that_the_events_cannot_confirm_gets_a_note():
     ],
 )
 def test_a_study_built_in_python_is_checked_like_a_file(scan, change, message, monkeypatch):
-    monkeypatch.setattr(solver, "sort_blocks", None)
+    monkeypatch.setattr(source, "sort_blocks", None)
     with pytest.raises(lm.InputError, match=message):
         lm.reconstruct(replace(scan.study, **change(scan.study.mu_map)))
 
@@ -168,7 +168,7 @@ def test_a_given_signal_is_turned_to_rise_with_inhalation_and_must_cover_the_sca
     ],
 )
 def test_what_events_cannot_do_is_refused_before_the_work(scan, options, message, monkeypatch):
-    monkeypatch.setattr(solver, "sort_blocks", None)
+    monkeypatch.setattr(source, "sort_blocks", None)
     with pytest.raises(lm.InputError, match=message):
         lm.reconstruct(scan.study, **options)
 

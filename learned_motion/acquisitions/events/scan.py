@@ -64,6 +64,15 @@ class ListModeScan:
         delayeds = packed(delayeds) if delayeds else None
         return replace(self, blocks=blocks[kept], prompts=packed(prompts), delayeds=delayeds)
 
+    def during(self, blocks: NDArray[np.bool_]) -> "ListModeScan":
+        """Return a copy of the scan with only the marked blocks."""
+
+        def kept(timed: TimedEvents) -> TimedEvents:
+            return TimedEvents(timed.during(blocks), np.append(0, timed.counts[blocks].cumsum()))
+
+        prompts, delayeds = kept(self.prompts), kept(self.delayeds) if self.delayeds else None
+        return replace(self, blocks=self.blocks[blocks], prompts=prompts, delayeds=delayeds)
+
     @property
     def times(self) -> NDArray[np.float64]:
         """The middle of each block in s."""

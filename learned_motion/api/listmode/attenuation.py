@@ -14,9 +14,9 @@ from torch import Tensor
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.core.motion import voxel_sizes
+from learned_motion.core.notes import Note
 from learned_motion.core.progress import track
 from learned_motion.corrections.surroundings import lengthened
-from learned_motion.deform.fields import inverse
 from learned_motion.deform.resampling import resample
 from learned_motion.deform.sampling import pull
 from learned_motion.deform.smoothing import resize
@@ -27,36 +27,30 @@ _STEP = 0.6
 
 
 @dataclass(frozen=True, eq=False)
-class Position:
-    """Where a mu-map lies in the breath.
+class Placement:
+    """What the search for a mu-map's depth of breath found, as it is saved.
 
     Attributes:
-        amplitude: the depth of breath that it shows.
-        path: how far tissue moves for a unit of amplitude, in mm along the image's axes. It lies
-            on a coarse grid over the image's box.
-        gain: the log-likelihood that the move gains, over taking the map as it is.
+        gain: the log-likelihood that the `amplitude` gains, over taking the map as it is.
+        path: that of `Breaths`, along which it was sought.
     """
 
     amplitude: float
-    path: Tensor
     gain: float
+    path: Tensor
 
-    @property
-    def at_limit(self) -> bool:
-        return not _SHALLOWEST < self.amplitude < _DEEPEST
-
-
-def tissue_path(fields: Tensor, grid: Grid, amplitudes: Tensor, coarse: Grid) -> Tensor:
-    """Fit `displacement = amplitude * path` to the gates' pull fields, which are in voxels.
-
-    `amplitudes` count from the reference's. Gates that were taken as still are left out.
-    """
-    moving = fields.flatten(1).any(1)
-    small = resize(fields[moving] * voxel_sizes(grid, fields), coarse.shape)
-    sizes = voxel_sizes(coarse, small)
-    depths = amplitudes[moving].to(small)
-    away = inverse(small / sizes, tolerance=0.01) * sizes
-    return torch.tensordot(depths, away, 1) / depths.square().sum().clamp(min=1e-6)
+    def notes(self, has_tof: bool) -> list[Note]:
+        if not _SHALLOWEST < self.amplitude < _DEEPEST:
+            text = (
+                "The mu-map fits best at the end of the range of breaths that was searched. Check "
+                "in the report that it lies on the patient."
+            )
+            return [Note("ct_at_limit", text)]
+        text = (
+            "Without time of flight the events say little of the mu-map's place in the breath. "
+            "Check it in the report."
+        )
+        return [] if has_tof else [Note("ct_without_tof", text)]
 
 
 def moved_map(long_map: Image, grid: Grid, back: Tensor | None, beyond: bool = False) -> Tensor:
@@ -74,17 +68,6 @@ def moved_map(long_map: Image, grid: Grid, back: Tensor | None, beyond: bool = F
     if not beyond:
         return resample(long_map.values, long_map.grid, target, field=field)
     return pull(moved_map(long_map, grid, None, True)[None, None], field[None])[0, 0]
-
-
-def on_ct(image: Tensor, grid: Grid, back: Tensor | None) -> Tensor:
-    """Return the image as the patient lay in the CT, which the field `back` in mm pulls onto it.
-
-    Tissue that the scanner did not see in the image's state is zero.
-    """
-    if back is None or not back.any():
-        return image
-    field = inverse((resize(back, grid.shape) / voxel_sizes(grid, back))[None], tolerance=0.01)
-    return resample(image.cpu(), grid, grid, field=field[0])
 
 
 def best_amplitude(likelihood: Callable[[float], float], start: float) -> tuple[float, float]:

@@ -1,22 +1,21 @@
-"""Scatter, motion and the CT's place in the breath, each found with the help of the others."""
+"""The body's outline, the scatter and the CT's place, from a sample of events on coarse voxels."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from learned_motion.acquisitions.events.study import ListModeStudy
-from learned_motion.api.listmode.attenuation import Position, best_amplitude, moved_map
+from learned_motion.api.listmode.attenuation import best_amplitude, moved_map
 from learned_motion.api.listmode.gated import Blocks, GatedScan
 from learned_motion.api.listmode.grids import coarsened
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
+from learned_motion.core.motion import State
 from learned_motion.core.progress import track
 from learned_motion.corrections.completion import Emission, completed
-from learned_motion.corrections.mu_check.check import mismatch_with_image
 from learned_motion.corrections.scatter.estimate import Scatter, estimate_scatter
 from learned_motion.corrections.surroundings import lengthened
 from learned_motion.solvers.em.data import GatedData
@@ -29,21 +28,27 @@ _SCATTER_EVENTS, _SCATTER_UPDATES = 1_000_000, 12
 _PLACING_EVENTS, _PLACING_UPDATES = 1_500_000, 24
 # On a clinical scanner, these voxels are 11 mm wide.
 _COMPLETING_EVENTS, _COMPLETING_VOXELS_IN_RADIUS = 500_000, 35
-_CHECKING_EVENTS = 500_000
 _MOST_SUBSETS, _FEWEST_EVENTS = 8, 20_000
 # So much of a scan passes near the end of exhalation.
 _QUIET_SHARE = 0.35
 
 
+def coarse_grid(grid: Grid) -> Grid:
+    return coarsened(grid, _COARSE_MM, _COARSE_VOXELS)
+
+
 def with_whole_body(
-    study: ListModeStudy, gated: GatedScan, settings: MlemSettings
+    study: ListModeStudy, gated: GatedScan, blocks: Blocks, settings: MlemSettings
 ) -> ListModeStudy:
-    """Return the study with the body that its mu-map lacks, or the study itself if none does."""
+    """Return the study with the body that its mu-map lacks, or the study itself if none does.
+
+    In the `blocks`, the patient lay about as in the map.
+    """
     given, scanner = study.mu_map, study.scan.scanner
-    if given is None:
+    if given is None or not gated.scan.prompts.counts[blocks].any():
         return study
     grid = coarsened(study.grid, scanner.radius / _COMPLETING_VOXELS_IN_RADIUS)
-    sample = gated.sample(gated.everything, _COMPLETING_EVENTS)
+    sample = gated.sample(blocks, _COMPLETING_EVENTS)
 
     def complete(scatter: Scatter | None) -> Image | None:
         emission = Emission(scanner, sample.events, gated.background(sample, scatter)[0], grid)
@@ -71,63 +76,48 @@ class CoarseWork:
 
     @cached_property
     def grid(self) -> Grid:
-        return coarsened(self.image_grid, _COARSE_MM, _COARSE_VOXELS)
+        return coarse_grid(self.image_grid)
 
     def scatter(self, start: Scatter | None, back: Tensor | None, rounds: int) -> Scatter:
         """Reconstruct the whole scan as if still, and simulate that image's scatter, in turns.
 
-        `back` pulls the mu-map to the mean position. Scatter is too smooth to need more.
+        `back` pulls the mu-map to the mean position.
         """
         gated, scan, scatter = self.gated, self.gated.scan, start
         mu_map = moved_map(self.long_map, self.grid, back)
         long_map = moved_map(self.long_map, self.grid, back, beyond=True)
         sample = gated.sample(gated.everything, 2 * _SCATTER_EVENTS)
+        fits_randoms = not scan.delayeds or bool(scan.isotope and scan.isotope.has_prompt_gammas)
         for _ in track(range(rounds), "Simulating the scatter"):
             model = JointModel(self._data(gated.everything, scatter, mu_map, _SCATTER_EVENTS))
             activity = osem(model, _SCATTER_UPDATES).cpu()
             counts = sample.events, sample.exposure, sample.randoms
             body = activity, long_map, lengthened(self.grid)
-            scatter = estimate_scatter(
-                scan.scanner, gated.lattice, *counts, *body, not scan.delayeds
-            )
+            scatter = estimate_scatter(scan.scanner, gated.lattice, *counts, *body, fits_randoms)
         assert scatter is not None
         return scatter
 
-    def mismatch(self) -> str | None:
-        """Return a warning if the activity, without attenuation, lies outside the map's body."""
-        data = self._data(self.gated.everything, None, None, _CHECKING_EVENTS)
-        study = replace(data.study, mu_map=moved_map(self.long_map, self.grid, None))
-        return mismatch_with_image(study, osem(JointModel(data), _SCATTER_UPDATES))
+    def place(
+        self, scatter: Scatter | None, back: Callable[[Blocks, State], Tensor | None]
+    ) -> tuple[float, float]:
+        """Return the depth of breath from which the mu-map fits the quiet phase best, and its gain.
 
-    def place(self, scatter: Scatter | None, path: Tensor) -> Position:
-        """Find the depth of breath from which the mu-map, moved back, fits the quiet phase best."""
+        `back` gives the field that pulls a map of some state to the place of some blocks.
+        """
         gated = self.gated
         amplitudes, counts = gated.sorting.amplitudes, gated.scan.prompts.counts
         order = np.argsort(amplitudes)
         last = np.searchsorted(counts[order].cumsum(), _QUIET_SHARE * counts.sum())
         quiet = amplitudes <= amplitudes[order[last]]
-        level = gated.amplitude(quiet)
-        fit = self._best_likelihood(self._data(quiet, scatter, None, _PLACING_EVENTS))
-        amplitude, gain = best_amplitude(
-            lambda depth: fit(moved_map(self.long_map, self.grid, (depth - level) * path)), level
-        )
-        return Position(amplitude, path, gain)
+        data = self._data(quiet, scatter, None, _PLACING_EVENTS)
 
-    @staticmethod
-    def _best_likelihood(data: GatedData) -> Callable[[Tensor], float]:
-        def fit(mu_map: Tensor) -> float:
-            parts = {0: [part.with_mu_map(mu_map) for part in data.parts[0]]}
-            model = JointModel(replace(data, parts=parts))
-            image = osem(model, _PLACING_UPDATES)
+        def likelihood(depth: float) -> float:
+            mu_map = moved_map(self.long_map, self.grid, back(quiet, State(breath=depth)))
+            model = JointModel(data.with_mu_map(mu_map))
             # One update from all subsets takes out the bias towards the last.
-            everything = tuple(range(data.subsets))
-            sensitivity = model.sensitivity(everything)
-            ratio, _ = model.backproject_ratio(image, everything)
-            return model.log_likelihood(
-                torch.where(sensitivity > 0, image * ratio / sensitivity, 0)
-            )
+            return model.log_likelihood(osem(model, 1, osem(model, _PLACING_UPDATES)))
 
-        return fit
+        return best_amplitude(likelihood, gated.amplitude(quiet))
 
     def _data(
         self, blocks: Blocks, scatter: Scatter | None, mu_map: Tensor | None, most_events: int

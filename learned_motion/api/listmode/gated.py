@@ -21,7 +21,8 @@ from learned_motion.corrections.randoms import Randoms
 from learned_motion.corrections.scatter.estimate import Scatter
 from learned_motion.corrections.scatter.lattice import Lattice
 
-Blocks, Floats = NDArray[np.bool_], NDArray[np.float32]
+Blocks = NDArray[np.bool_]
+Floats = NDArray[np.float32]
 # They fix the level of the randoms to about 1%.
 _RANDOMS_EVENTS = 2_000_000
 

@@ -16,9 +16,12 @@ _MOST_OUTSIDE = 0.05
 _INSIST = "To go on regardless, add 'insist: [coverage]' to the study."
 
 
-def image_grid(study: ListModeStudy) -> Grid:
-    """Return the study's grid. Unless the user chose it, the air around the body is cut off."""
-    grid = study.grid
+def image_grid(study: ListModeStudy, reach: float = 0) -> Grid:
+    """Return the study's grid. Unless the user chose it, the air around the body is cut off.
+
+    `reach` is how far in mm the body is known to move.
+    """
+    grid, margin = study.grid, _MARGIN_MM + reach
     if study.grid_given or study.mu_map is None:
         return grid
     rough = coarsened(grid, 8.0)
@@ -28,7 +31,7 @@ def image_grid(study: ListModeStudy) -> Grid:
     first, shape = np.zeros(3), list(grid.shape)
     for axis in set(range(3)) - {axial_axis(grid)}:
         ends = body.movedim(axis, 0).flatten(1).any(1).nonzero()[[0, -1], 0].numpy() + np.arange(2)
-        low, high = (ends * rough.spacing[axis] + (-_MARGIN_MM, _MARGIN_MM)) / grid.spacing[axis]
+        low, high = (ends * rough.spacing[axis] + (-margin, margin)) / grid.spacing[axis]
         first[axis] = max(math.floor(low), 0)
         shape[axis] = min(math.ceil(high), grid.shape[axis]) - int(first[axis])
     return Grid(tuple(shape), grid.spacing, tuple((grid.affine @ (*first, 1))[:3]), grid.direction)

@@ -1,6 +1,7 @@
 """Choosing the breathing signal, and sorting a scan's time blocks into gates by it."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,12 @@ from numpy.typing import NDArray
 
 from learned_motion.acquisitions.events.study import ListModeStudy
 from learned_motion.core.breathing import Breathing
+from learned_motion.core.errors import InputError
+from learned_motion.core.notes import Note
 from learned_motion.corrections.breathing.gating import assign_gates
 from learned_motion.corrections.breathing.given import match_signal
 from learned_motion.corrections.breathing.signal import Signal, find_breathing
+from learned_motion.io.formats.signal import load_signal
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +25,23 @@ class Sorting:
     amplitudes: NDArray[np.float64]
     breathing: Breathing | None = None
     details: dict[str, Any] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note | str, ...] = ()
 
     @property
     def count(self) -> int:
         return int(self.gates.max()) + 1
+
+
+def given_signal(study: ListModeStudy) -> Signal | None:
+    """Return the signal of a file or of the scan's own trace, if the study names one."""
+    source, recorded = study.gating.signal, study.scan.breathing
+    if isinstance(source, Path):
+        return Signal(*load_signal(source))
+    if source != "recorded":
+        return None
+    if recorded is None:
+        raise InputError("The scan holds no breathing trace. Use the signal 'data'.")
+    return Signal(*recorded.T)
 
 
 def sort_blocks(study: ListModeStudy, given: Signal | None) -> Sorting:
@@ -51,7 +67,8 @@ def sort_blocks(study: ListModeStudy, given: Signal | None) -> Sorting:
         )
         times = np.linspace(scan.blocks[0, 0], scan.blocks[-1, 1], 2)
         flat = Breathing(times, np.zeros(2), np.zeros(2, np.int64))
-        return Sorting(*still, flat, details, (f"{reason}, so it was reconstructed as still.",))
+        note = Note("still", "{reason}, so it was reconstructed as still.", {"reason": reason})
+        return Sorting(*still, flat, details, (note,))
     counts = scan.prompts.counts.astype(float)
     # Counts fall with decay and rise with the tracer, and each gate should have as many.
     gates = assign_gates(signal, scan.times, counts, gating.by, gating.gates)

@@ -71,11 +71,11 @@ def peak_memory_gb() -> float | None:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / _GB
 
 
-def release_memory() -> None:
+def release_memory(always: bool = False) -> None:
     """Hand freed blocks back to the system; glibc keeps gigabytes of image-sized ones."""
     # A small run would gain little, and spend time on fetching them again.
     large = (peak_memory_gb() or 0) * _GB > _PROGRAM_BYTES
-    if large and platform.libc_ver()[0] == "glibc":
+    if (large or always) and platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
 
 

@@ -1,7 +1,8 @@
 """One image seen through the motion of every gate."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property, reduce
+from itertools import starmap
 
 import torch
 from torch import Tensor
@@ -11,7 +12,9 @@ from learned_motion.core.measurements import Likelihood
 from learned_motion.core.motion import MotionModel
 from learned_motion.deform.ends import axial_margin
 from learned_motion.operators.warp import Warp
+from learned_motion.solvers.budget import HELD_GATES
 from learned_motion.solvers.em.data import GatedData
+from learned_motion.solvers.em.memory import release_memory
 from learned_motion.solvers.em.subsets import Group
 
 # Voxels with less than this share of the largest sensitivity count as unseen.
@@ -65,7 +68,7 @@ class JointModel:
         else:
             terms = (
                 self._out_of(self._warp(gate), _added(parts[k].sensitivity for k in group))
-                for gate, parts in self.data.parts.items()
+                for gate, parts in self._in_turn()
             )
             total = self.data.ranks.sum(terms, self._like)
         return self._sensitivities.setdefault(group, total)
@@ -119,12 +122,12 @@ class JointModel:
             logs.append(log)
             return ratio
 
-        def of_gate(gate: int) -> Tensor:
-            warp, parts = self._warp(gate), self.data.parts[gate]
+        def of_gate(gate: int, parts: list[Likelihood]) -> Tensor:
+            warp = self._warp(gate)
             image = self._into(warp, template)
             return self._out_of(warp, _added(of_part(parts[k], image) for k in group))
 
-        ratios = self.data.ranks.sum(map(of_gate, self.data.parts), self._like)
+        ratios = self.data.ranks.sum(starmap(of_gate, self._in_turn()), self._like)
         return ratios, self.data.ranks.sum_number(sum(logs))
 
     def log_likelihood(self, template: Tensor) -> float:
@@ -133,6 +136,13 @@ class JointModel:
             image = self.in_gate(template, gate)
             total += sum(part.log_likelihood(image) for part in parts)
         return self.data.ranks.sum_number(total)
+
+    def _in_turn(self) -> Iterator[tuple[int, list[Likelihood]]]:
+        for gate, parts in self.data.parts.items():
+            yield gate, parts
+            if not self.data.budget.holds(gate) and gate % HELD_GATES == 0:
+                # What a gate keeps of its counts would pin the freed images around it in the heap.
+                release_memory(always=True)
 
     def _warp(self, gate: int) -> Warp | None:
         if gate in self._held or gate not in self._moving:

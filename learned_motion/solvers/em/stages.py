@@ -19,7 +19,7 @@ class Stages:
         start = time.perf_counter()
         yield
         release_memory()
-        self._seconds[name] = round(time.perf_counter() - start, 3)
+        self._seconds[name] = round(self._seconds.get(name, 0) + time.perf_counter() - start, 3)
         if (peak := peak_memory_gb()) is not None:
             self._peaks[name] = round(peak, 3)
 

@@ -9,6 +9,7 @@ import json
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import Any, TypeVar, get_type_hints
 
@@ -40,14 +41,15 @@ _START_AFRESH = "Leave out resume=true to start afresh."
 class SavedState:
     """The records of one run. All ranks read them, and rank 0 writes them.
 
-    Stages with different `scope`s keep their records apart in one folder.
+    Stages with different `scope`s keep their records apart in one folder. `resumed` tells
+    whether any record that was looked for has been found.
     """
 
     def __init__(self, data: GatedData, context: Context, method: str, scope: str = "") -> None:
         self._data, self._context = data, context
         self._prefix = f"{scope}." if scope else ""
         self._writes = context.state_folder is not None and data.ranks.rank == 0
-        self._resumed, self._saved_at = False, time.monotonic()
+        self.resumed, self._saved_at = False, time.monotonic()
         if context.state_folder is None:
             return
         # All ranks take part in this, so it cannot wait for the first save.
@@ -84,10 +86,10 @@ class SavedState:
         if self._context.state_folder is None or not self._context.resume:
             return None, 0
         path, ranks = self._path(name), self._data.ranks
-        found = self._read(path, kind) if path.exists() else (None, 0)
+        found = self._read(path, kind) if path.exists() else self._read_rounds(name, kind)
         if ranks.sum_number(found[0] is not None) not in (0, ranks.size):
             raise InputError(f"Not every rank can see {path}. Put out= on a shared file system.")
-        self._resumed |= found[0] is not None
+        self.resumed |= found[0] is not None
         return found
 
     def once(self, name: str, kind: type[Record], make: Callable[[], Record]) -> Record:
@@ -98,15 +100,14 @@ class SavedState:
             self.save(name, record)
         return record
 
-    def notes(self) -> list[str]:
-        """Return what the user should know, once every record has been looked for."""
-        if self._context.resume and not self._resumed:
-            return ["There was no saved state to resume, so the run started from the beginning."]
-        return []
-
     def _path(self, name: str) -> Path:
         assert self._context.state_folder is not None
         return self._context.state_folder / f"{self._prefix}{name}{_SUFFIX}"
+
+    def _read_rounds(self, name: str, kind: type[Record]) -> tuple[Record | None, int]:
+        """Version 1 gave each round of a list-mode run's motion a file of its own."""
+        done = next(k for k in count() if not self._path(f"{name}_{k}").exists())
+        return self._read(self._path(f"{name}_{done - 1}"), kind)[0] if done else None, done
 
     def _read(self, path: Path, kind: type[Record]) -> tuple[Record, int]:
         try:

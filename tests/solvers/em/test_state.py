@@ -75,7 +75,7 @@ def test_a_state_that_does_not_belong_to_the_run_is_refused(flat, solve, tmp_pat
     solve(study, state_folder=tmp_path)
     refused("saved with prior=rdp, not prior=tv", study, prior="tv")
     refused("saved with motion.kind=given", study, motion="none")
-    refused("another study", replace(study, mu_map=flat.body))
+    refused("another study", replace(study, mu_map=0.1 * flat.body, insist=["counts"]))
     refused("another study", flat.study(sizes=(0, 1, 1)))
     with pytest.raises(InputError, match="saved with method=mmlem"):
         lm.reconstruct(study, "mlem", "given", state_folder=tmp_path, resume=True)

@@ -1,1 +1,0 @@
-"""Telling whether a mu-map matches the counts."""
