@@ -7,6 +7,8 @@ from hypothesis import settings
 
 from tests.stand_in_card import stand_in
 
+# The tests use no real card, and Triton reads this when it is first imported.
+os.environ.update(CUDA_VISIBLE_DEVICES="", TRITON_INTERPRET="1")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
@@ -28,5 +30,6 @@ def cases():
 @pytest.fixture
 def card():
     """A stand-in for a CUDA card: pass `card.name` as the device, and read `card.copies`."""
+    pytest.importorskip("triton")
     with stand_in() as card:
         yield card

@@ -4,8 +4,10 @@ import math
 from abc import abstractmethod
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from learned_motion.core.devices import is_card
 from learned_motion.core.measurements import Likelihood
 from learned_motion.objectives.data_terms import LEAST_EXPECTED, Poisson
 
@@ -67,5 +69,7 @@ class ListedCounts(Likelihood):
 
 
 def total(values: Tensor) -> float:
-    """Sum in double precision, which not every device has."""
+    """Sum in double precision."""
+    if is_card(values.device):
+        return float(values.sum(dtype=torch.float64))
     return float(values.cpu().numpy().sum(dtype=np.float64))

@@ -1,6 +1,7 @@
 """Separable smoothing and resizing, as one small matrix for each axis."""
 
 import math
+import weakref
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -10,6 +11,8 @@ from torch.nn import functional
 
 from learned_motion.core._autograd import is_transformed
 from learned_motion.deform import _products
+
+_copies: dict[object, Tensor] = {}
 
 
 def along_axes(
@@ -25,7 +28,20 @@ def along_axes(
     constant = not any(matrix.requires_grad for _, matrix in axes)
     if constant and values.is_cpu and values.dtype == torch.float32 and not is_transformed(values):
         return _products.multiply(values, _banded(axes, transposed))
+    if constant and not values.is_cpu:
+        axes = [(axis, _beside(values, matrix)) for axis, matrix in axes]
     return _by_torch(values, [(axis, m.T) for axis, m in axes] if transposed else axes)
+
+
+def _beside(values: Tensor, matrix: Tensor) -> Tensor:
+    """Return a copy on the values' device, which is kept for as long as the matrix lives."""
+    if not matrix.is_cpu or is_transformed(matrix):
+        return matrix
+    if (key := (id(matrix), values.device, values.dtype)) not in _copies:
+        with torch.inference_mode(False):
+            _copies[key] = matrix.to(values)
+        weakref.finalize(matrix, _copies.pop, key, None).atexit = False
+    return _copies[key]
 
 
 def _banded(axes: Sequence[tuple[int, Tensor]], transposed: bool) -> _products.Steps:

@@ -1,7 +1,7 @@
 """The relative difference prior."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from learned_motion.core.grid import Grid
 from learned_motion.core.kernels import in_chunks
 from learned_motion.objectives import _relative_difference_kernels as kernels
 from learned_motion.objectives.priors import Prior
+
+Cut = tuple[slice, ...]
 
 _VOXELS_PER_THREAD = 50_000
 _CUTS = {-1: slice(1, None), 0: slice(None), 1: slice(-1)}
@@ -34,23 +36,43 @@ class RelativeDifference(Prior):
         self, gamma: float = 2.0, epsilon: float = 1e-9, weights: Tensor | None = None
     ) -> None:
         self.gamma, self.epsilon = gamma, epsilon
-        self._roots = None if weights is None else weights.sqrt().cpu().float()
+        self._roots = None if weights is None else weights.sqrt().float()
 
     def value(self, image: Tensor, grid: Grid) -> Tensor:
-        roots, total = self._scale(image).to(image), image.new_zeros(())
-        offsets, shares = _neighbours(grid.spacing)
-        # The second half of the offsets meets the same pairs from their other end.
-        for offset, share in zip(offsets[: len(offsets) // 2], shares, strict=False):
-            own, other = (tuple(_CUTS[sign * step] for step in offset) for sign in (1, -1))
+        total = image.new_zeros(())
+        for own, other, weights in self._pairs(image, grid):
             a, b = image[own], image[other]
             costs = (a - b).square() / (a + b + self.gamma * (a - b).abs() + self.epsilon)
-            total = total + float(share) * (roots[own] * roots[other] * costs).sum()
+            total = total + (weights * costs).sum()
         return total
 
     def derivatives(self, image: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+        if image.is_cpu:
+            return self._by_kernel(image, grid)
+        image = image.detach()
+        gradient, curvature = torch.zeros_like(image), torch.zeros_like(image)
+        for own, other, weights in self._pairs(image, grid):
+            difference = image[own] - image[other]
+            spread = self.gamma * difference.abs()
+            inverse = (image[own] + image[other]).add_(spread).add_(self.epsilon).reciprocal_()
+            for side, sign in ((own, 1), (other, -1)):
+                pull = (2 - spread.add(difference, alpha=sign) * inverse) * inverse * weights
+                gradient[side].addcmul_(pull, difference, value=sign)
+                curvature[side].add_(pull, alpha=2)
+        return gradient, curvature
+
+    def _pairs(self, image: Tensor, grid: Grid) -> Iterator[tuple[Cut, Cut, Tensor]]:
+        """Yield the two ends of the pairs in each direction, and their weights."""
+        roots, (offsets, shares) = self._scale(image).to(image), _neighbours(grid.spacing)
+        # The second half of the offsets meets the same pairs from their other end.
+        for offset, share in zip(offsets[: len(offsets) // 2], shares, strict=False):
+            own, other = (tuple(_CUTS[sign * step] for step in offset) for sign in (1, -1))
+            yield own, other, float(share) * roots[own] * roots[other]
+
+    def _by_kernel(self, image: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
         both, roots = torch.zeros(2, *image.shape, dtype=torch.float32), self._scale(image)
         values, scale, gradient, curvature = (
-            tensor.cpu().float().contiguous().view(-1, *image.shape[-2:]).numpy()
+            tensor.float().contiguous().view(-1, *image.shape[-2:]).numpy()
             for tensor in (image.detach(), roots, *both)
         )
         offsets, shares = _neighbours(grid.spacing)
@@ -67,7 +89,9 @@ class RelativeDifference(Prior):
         return both[0], both[1]
 
     def _scale(self, image: Tensor) -> Tensor:
-        return torch.ones(image.shape) if self._roots is None else self._roots
+        if self._roots is None:
+            return torch.ones(image.shape, device=image.device)
+        return self._roots.to(image.device)
 
 
 def _neighbours(spacing: Sequence[float]) -> tuple[NDArray[Any], NDArray[np.float32]]:

@@ -22,8 +22,8 @@ def make_projector(
     """Return the operator from a `[z,] y, x` image to its `[plane,] view, bin` sinogram.
 
     The range holds only the chosen `views`, in their order. The library's geometries give line
-    integrals in mm by Joseph's method, with compiled kernels on the CPU and torch operations on
-    any other device. They hold no matrix, so they are cheap to make and to keep.
+    integrals in mm by Joseph's method, on the CPU or card that holds the image. They hold no
+    matrix, so they are cheap to make and to keep.
 
     >>> import learned_motion as lm
     >>> projector = make_projector(lm.ParallelGeometry((0.0,), 2, 3.0), Grid((4, 2), (2.5, 3.0)))

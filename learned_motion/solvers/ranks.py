@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, distributed
 
+from learned_motion.core.devices import in_double
 from learned_motion.core.errors import LearnedMotionError, SolverError
 from learned_motion.core.kernels import using_threads
 
@@ -51,12 +52,15 @@ class Ranks:
         second = next(remaining, None)
         if second is None and self.size == 1:
             return total.to(like, copy=True).contiguous()
-        total = total.cpu().to(torch.float64, copy=True).contiguous()
-        sums = total.numpy()
+        total = in_double(total).contiguous()
         for term in chain(() if second is None else (second,), remaining):
-            # numpy converts in pieces that stay in the cache, where torch makes a whole copy.
-            sums += term.cpu().numpy()
+            if total.is_cpu:
+                # numpy converts in pieces that stay in the cache, where torch makes a whole copy.
+                total.numpy()[...] += term.cpu().numpy()
+            else:
+                total += term
         if self.size > 1:
+            total = total.cpu()
             with self._communicating():
                 distributed.all_reduce(total)
         return total.to(like)

@@ -64,7 +64,6 @@ OPERATORS = {
     "fan": lambda: make_projector(FAN, FLAT),
     "fan stack": lambda: make_projector(FAN, lm.Grid((2, 4, 5), (1, 1, 1))),
     "cylindrical": lambda: make_projector(CYLINDER, SOLID),
-    "in torch": lambda: make_projector(CYLINDER, SOLID).in_torch(),
     "blur": lambda: GaussianBlur(SOLID, (3.0, 0.0, 7.0)),
     "warp": lambda: Warp(torch.randn(2, 4, 5), padding="zeros"),
     "warp of mass": lambda: Warp(torch.randn(3, 3, 4, 4) / 2, "mass", (1, 0, 0)),
@@ -193,11 +192,10 @@ def test_a_result_never_shares_memory_with_the_input():
     assert image.all()
 
 
-@pytest.mark.parametrize("in_torch", [False, True])
-def test_projectors_on_every_scan(scan, in_torch):
+def test_projectors_on_every_scan(scan):
     make = partial(make_projector, *scan)
     for views, batch in (([5, 0, 1, 7], ()), ([3], (2, 1))):
-        assert_adjoint(make(views).in_torch() if in_torch else make(views), batch)
+        assert_adjoint(make(views), batch)
 
 
 @pytest.mark.parametrize("images", [3, 4, 17])

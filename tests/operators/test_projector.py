@@ -4,23 +4,17 @@ import os
 import shutil
 import subprocess
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 import learned_motion
-from learned_motion.acquisitions import _columns, torch_projector
+from learned_motion.acquisitions import _columns
 from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry, Scanner, Segment
 from learned_motion.acquisitions.fan import projector as fan_projector
 from learned_motion.acquisitions.fan.geometry import FanGeometry
-from learned_motion.acquisitions.parallel import projector as parallel_projector
-from learned_motion.acquisitions.parallel.geometry import ParallelGeometry
-from learned_motion.core.grid import Grid
 from learned_motion.operators.projector import make_projector
 
 
@@ -97,78 +91,6 @@ def test_agrees_with_stir(cases, case, tolerance):
     segments = [part.reshape(24, -1, geometry.bins) for part in np.split(rows, ends[:-1])]
     stir = np.concatenate(segments, 1).swapaxes(0, 1)
     assert difference(make_projector(geometry, grid)(torch.from_numpy(image)), stir) < tolerance
-
-
-def assert_matches_torch(geometry, grid, views=None):
-    compiled = make_projector(geometry, grid, views)
-    plain = compiled.in_torch()
-    image, sinogram = torch.rand(grid.shape), torch.rand(compiled.range_shape)
-    torch.testing.assert_close(compiled(image), plain(image), rtol=1e-4, atol=1e-3)
-    torch.testing.assert_close(compiled.H(sinogram), plain.H(sinogram), rtol=1e-4, atol=1e-3)
-
-
-@pytest.mark.parametrize(("planes", "middle"), [(159, 0.0), (20, 90.0), (200, -40.0)])
-def test_long_segments_match_torch_wherever_the_image_ends(planes, middle):
-    """The segments fill bundles of every width, and their lines leave a short image."""
-    segments = tuple(
-        Segment(21 * k - 10, 21 * k + 10, 179 - 42 * abs(k) if k else 159) for k in range(-4, 5)
-    )
-    geometry = CylindricalGeometry(Scanner(80, 64, 150.0, 4.0), segments, 4, 15)
-    grid = geometry.centred_grid((planes, 40, 40), (2.0, 6.0, 6.0))
-    assert_matches_torch(
-        geometry, replace(grid, origin=(grid.origin[0] + middle, *grid.origin[1:]))
-    )
-
-
-def test_torch_projector_matches_the_compiled_one(scan, monkeypatch):
-    monkeypatch.setattr(torch_projector, "_BLOCK", 200_000)
-    assert_matches_torch(*scan, np.array([0, 1, 2, 4, 7]))
-
-
-@pytest.mark.parametrize("bins", [40, 41])
-def test_the_way_of_processors_with_narrow_registers(scans, bins, monkeypatch):
-    monkeypatch.setattr(parallel_projector, "_STACK", 1)
-    geometry, grid = scans["parallel"]
-    assert_matches_torch(ParallelGeometry(geometry.angles, bins, 3.7), grid)
-
-
-sizes, lengths = st.integers(1, 7), st.floats(0.3, 9.0)
-
-
-@given(st.tuples(sizes, sizes), st.tuples(lengths, lengths), sizes, lengths, st.floats(-7, 7))
-def test_any_small_parallel_scan(shape, spacing, bins, bin_size, angle):
-    assert_matches_torch(ParallelGeometry((angle, 0.0), bins, bin_size), Grid(shape, spacing))
-
-
-@given(
-    st.tuples(st.integers(1, 40), st.integers(1, 40)),
-    st.tuples(lengths, lengths),
-    st.integers(1, 90),
-    lengths,
-    st.floats(-7, 7),
-    st.floats(1.001, 5),
-)
-def test_any_small_fan(shape, spacing, bins, bin_size, angle, distance):
-    grid = Grid(shape, spacing)
-    source = distance * np.hypot(*np.add(grid.extent, spacing)) / 2
-    assert_matches_torch(FanGeometry((angle, 0.0), bins, bin_size, source, 5.0, angle), grid)
-
-
-@given(st.tuples(sizes, sizes, sizes), st.tuples(lengths, lengths, lengths), st.floats(-200, 200))
-def test_any_small_grid_in_a_scanner(shape, spacing, shift):
-    segments = (Segment(-1, 1, 7), Segment(3, 3, 1))
-    geometry = CylindricalGeometry(Scanner(4, 16, 20.3, 4.0), segments, 4, 9)
-    grid = geometry.centred_grid(shape, spacing)
-    origin = np.add(grid.origin, (shift, shift / 10, 0))
-    assert_matches_torch(geometry, Grid(shape, spacing, tuple(origin), grid.direction))
-
-
-def test_other_devices_get_torch_operations_only(scans):
-    for name in ("parallel", "fan", "thin planes"):
-        projector = make_projector(*scans[name], np.array([1]), device="meta")
-        sinogram = projector(torch.empty(projector.domain_shape, device="meta"))
-        back = projector.H(sinogram)
-        assert (back.shape, back.device.type) == (projector.domain_shape, "meta")
 
 
 def test_chosen_views_are_those_of_the_whole(scan):

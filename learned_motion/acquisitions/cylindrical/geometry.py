@@ -149,8 +149,7 @@ class CylindricalGeometry(SinogramGeometry):
         axis = -self.first_voxel(grid)[1:] / grid.spacing[1:]
         half_lengths = np.sqrt(np.maximum(self.scanner.radius**2 - self.bin_positions() ** 2, 0))
         rays = trace_rays(self, grid, axis, half_lengths)
-        projector = CylindricalProjector(rays, grid.shape, axial_layout(self, grid))
-        return projector.with_options(**options)
+        return CylindricalProjector(rays, grid.shape, axial_layout(self, grid))
 
     def visible(self, grid: Grid) -> Tensor:
         """Tell for each `(y, x)` whether it lies in the bore or within reach of the bins.

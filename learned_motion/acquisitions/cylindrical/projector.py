@@ -41,7 +41,7 @@ class CylindricalProjector(CompiledProjector[Rays]):
 
     def only_views(self, views: Views) -> "CylindricalProjector":
         part = copy.copy(self)
-        part._rays = self._rays.only_views(views)
+        part._rays, part._on_cards = self._rays.only_views(views), {}
         part.range_shape = (self.range_shape[0], *part._rays.shape)
         return part
 

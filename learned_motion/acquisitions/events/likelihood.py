@@ -1,5 +1,6 @@
 """The Poisson likelihood of a list of events."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -12,14 +13,17 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from learned_motion.acquisitions.card import CardLines, uploaded
 from learned_motion.acquisitions.events._kernels import EXPECT, PROJECT, RATIO
 from learned_motion.acquisitions.events.events import Events
 from learned_motion.acquisitions.events.scanner import CrystalScanner
 from learned_motion.acquisitions.events.sensitivity import sensitivity
 from learned_motion.acquisitions.events.tracing import Lines, Tracer
 from learned_motion.acquisitions.listed_counts import ListedCounts
+from learned_motion.core.devices import is_card
 from learned_motion.core.grid import Grid
 from learned_motion.core.units import CM_PER_MM
+from learned_motion.objectives.data_terms import Poisson
 from learned_motion.operators.blur import GaussianBlur
 
 MuMap = Tensor | Callable[[], Tensor | None] | None
@@ -41,6 +45,7 @@ class Response:
     device: str
     mu_map: MuMap = None
     _by_mu_map: WeakValueDictionary[int, "Response"] = field(default_factory=WeakValueDictionary)
+    _shared: list[tuple[CardLines, Tensor, Tensor | None]] = field(default_factory=list)
     _by_share: dict[float, Tensor] = field(default_factory=dict, init=False)
 
     def with_mu_map(self, mu_map: MuMap) -> "Response":
@@ -69,9 +74,25 @@ class Response:
             factors *= np.exp(exponents, out=exponents)
         return factors
 
+    @cached_property
+    def on_card(self) -> tuple[CardLines, Tensor, Tensor | None]:
+        """The lines, `factors` and `background`. The events go to the card once for all maps."""
+        if not self._shared:
+            events, device = self.events, self.device
+            plain = uploaded(self.scanner.efficiency(events.first, events.second), device)
+            offsets = None if self.background is None else uploaded(self.background, device)
+            self._shared.append(
+                (self.tracer.on_card(events, device), plain * self.duration, offsets)
+            )
+        lines, factors, background = self._shared[0]
+        if (mu_map := self._map()) is not None:
+            exponents = mu_map.detach().to(factors).clamp(min=0) * -CM_PER_MM
+            factors = replace(lines, bins=None).project(exponents).exp_().mul_(factors)
+        return lines, factors, background
+
     def sensitivity(self, share: float) -> Tensor:
         if not self._by_share:
-            whole = sensitivity(self.scanner, self.grid, self._map()).to(self.device)
+            whole = sensitivity(self.scanner, self.grid, self._map(), self.device)
             image = self.blur.adjoint(whole) * (self.duration * share)
             return image if callable(self.mu_map) else self._by_share.setdefault(share, image)
         if share not in self._by_share:
@@ -94,6 +115,9 @@ class EventLikelihood(ListedCounts):
         self._response, self._index, self._share = response, index, share
         self._total_background = total_background
         self.counts = float(len(index))
+        self._on_card = (
+            uploaded(index, response.device, np.int64) if is_card(response.device) else None
+        )
 
     @property
     def sensitivity(self) -> Tensor:
@@ -121,16 +145,27 @@ class EventLikelihood(ListedCounts):
         return first, second
 
     def with_mu_map(self, mu_map: MuMap) -> Self:
-        response = self._response.with_mu_map(mu_map)
-        return type(self)(response, self._index, self._share, self._total_background)
+        other = copy.copy(self)
+        other._response = self._response.with_mu_map(mu_map)
+        return other
 
     on_demand = with_mu_map
 
     def _trace(self, mode: int, image: Tensor) -> tuple[Tensor, Tensor]:
-        response = self._response
-        lines = Lines(response.events, self._index, response.factors, response.background)
-        expected, back = response.tracer.trace(mode, lines, _array(response.blur(image.detach())))
-        return torch.from_numpy(expected), torch.from_numpy(back)
+        response, index = self._response, self._on_card
+        blurred = response.blur(image.detach())
+        if index is None:
+            lines = Lines(response.events, self._index, response.factors, response.background)
+            values, back = response.tracer.trace(mode, lines, _array(blurred))
+            return torch.from_numpy(values), torch.from_numpy(back)
+        every, factors, background = response.on_card
+        own, factors = replace(every, index=index), factors[index]
+        expected = own.project(blurred.to(factors)).mul_(factors)
+        if background is not None:
+            expected += background[index]
+        return expected, own.spread(
+            Poisson.ratio(expected, factors)
+        ) if mode == RATIO else expected[:0]
 
 
 def _array(image: Tensor) -> NDArray[np.float32]:

@@ -6,23 +6,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from learned_motion.acquisitions.card import CardLines
+from learned_motion.acquisitions.compiled_projector import LineProjector
 from learned_motion.acquisitions.events._kernels import BACK, PROJECT
 from learned_motion.acquisitions.events.events import Events
 from learned_motion.acquisitions.events.ordering import cache_order
 from learned_motion.acquisitions.events.packing import Floats
 from learned_motion.acquisitions.events.scanner import CrystalScanner
 from learned_motion.acquisitions.events.tracing import Lines, Tracer
-from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
-from learned_motion.core.linear import LinearOperator
 
 
-class EventProjector(LinearOperator):
+class EventProjector(LineProjector):
     """Each event's integral `∫ image(r(t)) K(t) dt` in mm, along the line between its crystals.
 
     `K` is the chance that a pair from `t` falls into the event's time-of-flight bin: the bin,
     blurred by the timing error. It is 1 without time of flight. Efficiencies are not included.
-    The work is done on the CPU by Joseph's method, and the adjoint is exact.
+    The work is done by Joseph's method, and the adjoint is exact.
 
     Args:
         scanner: the crystals, in the grid's patient coordinates.
@@ -43,9 +43,12 @@ class EventProjector(LinearOperator):
         events.check(scanner)
         self._tracer = Tracer(scanner.positions, grid, scanner.tof if tof else None)
         self._order = cache_order(scanner, events)
-        self._events = events[self._order]
+        self._given, self._events = events, events[self._order]
 
-    def forward(self, values: Tensor) -> Tensor:
+    def _card_lines(self, device: torch.device) -> CardLines:
+        return self._tracer.on_card(self._given, device)
+
+    def _project(self, values: Tensor) -> Tensor:
         def project(image: Floats) -> Floats:
             integrals, _ = self._tracer.trace(PROJECT, Lines(self._events), image)
             in_order = np.empty_like(integrals)
@@ -54,7 +57,7 @@ class EventProjector(LinearOperator):
 
         return for_each(project, values, self.domain_shape, self.range_shape)
 
-    def adjoint(self, values: Tensor) -> Tensor:
+    def _back_project(self, values: Tensor) -> Tensor:
         def spread(factors: Floats) -> Floats:
             lines = Lines(self._events, factors=factors.take(self._order))
             return self._tracer.trace(BACK, lines)[1]
@@ -65,14 +68,9 @@ class EventProjector(LinearOperator):
 def for_each(
     work: Callable[[Floats], Floats], values: Tensor, shape: tuple[int, ...], new: tuple[int, ...]
 ) -> Tensor:
-    """Apply a function of one array of `shape` to a batch of them, on any device."""
-    batch = values.shape[: max(values.ndim - len(shape), 0)]
-    if values.shape[len(batch) :] != shape:
-        raise InputError(f"The projector needs the shape {shape}, not {tuple(values.shape)}.")
-    if values.is_meta:  # It has a shape but no numbers.
-        return values.new_empty(*batch, *new)
-    dtype = torch.float64 if values.dtype == torch.float64 else torch.float32
-    arrays = values.detach().to("cpu", dtype).reshape(batch.numel(), *shape).contiguous().numpy()
+    """Apply a function of one array of `shape` to a batch of them."""
+    batch = values.shape[: -len(shape)]
+    arrays = values.detach().reshape(batch.numel(), *shape).contiguous().numpy()
     results = [torch.from_numpy(work(array)) for array in arrays]
-    result = results[0] if len(results) == 1 else torch.cat([torch.zeros(0, dtype=dtype), *results])
-    return result.reshape(*batch, *new).to(values.device)
+    result = results[0] if len(results) == 1 else torch.stack(results)
+    return result.reshape(*batch, *new)

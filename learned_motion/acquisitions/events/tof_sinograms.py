@@ -5,15 +5,19 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
+import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from learned_motion.acquisitions.card import CardLines, uploaded
+from learned_motion.acquisitions.compiled_projector import LineProjector
 from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry
 from learned_motion.acquisitions.events._kernels import BACK, PROJECT
 from learned_motion.acquisitions.events.events import Events
 from learned_motion.acquisitions.events.packing import Floats
 from learned_motion.acquisitions.events.projector import for_each
 from learned_motion.acquisitions.events.timing import TimeOfFlight
-from learned_motion.acquisitions.events.tracing import Lines, Tracer
+from learned_motion.acquisitions.events.tracing import Lines, Tracer, bin_table
 from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
 from learned_motion.core.linear import LinearOperator, Views
@@ -58,8 +62,8 @@ class TofGeometry(CylindricalGeometry):
         return _Repeated(self.without_tof().projector(grid, **options), self.tof_bins)
 
 
-class TofProjector(LinearOperator):
-    """Line integrals in mm, weighted by each timing bin's probability. It works on the CPU."""
+class TofProjector(LineProjector):
+    """Line integrals in mm, weighted by each timing bin's probability."""
 
     def __init__(self, geometry: TofGeometry, grid: Grid, views: Views) -> None:
         super().__init__(grid.shape, (geometry.sinogram_shape()[0], len(views), geometry.bins))
@@ -69,7 +73,23 @@ class TofProjector(LinearOperator):
     def only_views(self, views: Views) -> LinearOperator:
         return TofProjector(self._geometry, self._grid, self._views[views])
 
-    def forward(self, values: Tensor) -> Tensor:
+    def _card_lines(self, device: torch.device) -> CardLines:
+        geometry, grid = self._geometry, self._in_scanner
+        heights, flat = _line_ends(geometry, self._views)
+        z = Tracer(np.pad(heights[..., None], ((0, 0), (0, 0), (0, 2))), grid).points[..., 0]
+        ends = Tracer(np.pad(flat, ((0, 0), (0, 0), (1, 0))), grid).points[..., 1:3]
+        lengths = np.linalg.norm(flat[1] - flat[0], axis=1)
+        rays = np.column_stack([*ends, lengths, np.zeros_like(lengths)])
+        tables = rays, *np.tile(z, geometry.tof_bins), self._bins(geometry.planes)
+        points, first, second, tofs = (uploaded(each, device) for each in tables)
+        bins = uploaded(bin_table(geometry.timing()), device)
+        return CardLines(grid.shape, grid.spacing, points, first, second, tofs, bins)
+
+    def _bins(self, lines: int) -> NDArray[np.uint16]:
+        geometry = self._geometry
+        return np.arange(geometry.tof_bins, dtype=np.uint16)[:: geometry.tof_sign].repeat(lines)
+
+    def _project(self, values: Tensor) -> Tensor:
         def project(image: Floats) -> Floats:
             sinogram = np.empty(self.range_shape, image.dtype)
             for part, tracer, events in self._blocks():
@@ -79,7 +99,7 @@ class TofProjector(LinearOperator):
 
         return for_each(project, values, self.domain_shape, self.range_shape)
 
-    def adjoint(self, values: Tensor) -> Tensor:
+    def _back_project(self, values: Tensor) -> Tensor:
         def spread(sinogram: Floats) -> Floats:
             image = np.zeros(self.domain_shape, sinogram.dtype)
             for part, tracer, events in self._blocks():
@@ -96,29 +116,30 @@ class TofProjector(LinearOperator):
         step = max(1, _BINS_AT_ONCE // (self.range_shape[0] * geometry.bins))
         for start in range(0, len(self._views), step):
             part = slice(start, start + step)
-            ends = _line_ends(geometry, self._views[part]).reshape(-1, 3)
-            lines = np.arange(len(ends) // 2, dtype=np.uint32)
-            bins = np.arange(geometry.tof_bins, dtype=np.uint16)[:: geometry.tof_sign].repeat(
-                len(lines)
-            )
-            starts = np.tile(lines, geometry.tof_bins)
-            # An event's bins rise towards its second end.
-            events = Events(starts + len(lines), starts, bins)
-            yield part, Tracer(ends, self._in_scanner, geometry.timing()), events
+            heights, flat = _line_ends(geometry, self._views[part])
+            ends = np.empty((*heights.shape, flat.shape[1], 3), np.float32)
+            ends[..., 0], ends[..., 1:] = heights[..., None], flat[:, None]
+            lines = ends[0].size // 3
+            firsts = np.tile(np.arange(lines, dtype=np.uint32), geometry.tof_bins)
+            events = Events(firsts, firsts + lines, self._bins(lines))
+            yield part, Tracer(ends.reshape(-1, 3), self._in_scanner, geometry.timing()), events
 
 
-def _line_ends(geometry: CylindricalGeometry, views: Views) -> Floats:
-    """Return `(start or end, plane, view, bin, (z, y, x))` in the scanner's mm."""
+def _line_ends(geometry: CylindricalGeometry, views: Views) -> tuple[Floats, Floats]:
+    """Return `(end, plane)` of z, and `(end, view and bin, (y, x))`, in the scanner's mm.
+
+    A line's start comes second, since an event's bins rise towards its second end.
+    """
     angle, position = geometry.view_angles()[views, None], geometry.bin_positions()
-    side = np.array([-1, 1]).reshape(2, 1, 1, 1)
+    side = np.array([1, -1]).reshape(2, 1, 1)
     reach = side * np.sqrt(np.maximum(geometry.scanner.radius**2 - position**2, 0))
     segments = geometry.segments
     middle = np.concatenate([geometry.plane_positions(segment) for segment in segments])
     rise = np.concatenate([[each.mean_ring_difference] * each.planes for each in segments])
-    z = middle[:, None, None] + side * rise[:, None, None] * geometry.scanner.ring_distance / 2
+    z = middle + side[:, 0] * rise * geometry.scanner.ring_distance / 2
     y = position * np.sin(angle) + reach * np.cos(angle)
     x = position * np.cos(angle) - reach * np.sin(angle)
-    return np.stack(np.broadcast_arrays(z, y, x), -1, dtype=np.float32)
+    return z.astype(np.float32), np.stack([y, x], -1, dtype=np.float32).reshape(2, -1, 2)
 
 
 class _Repeated(LinearOperator, in_torch=True):

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
+from learned_motion.acquisitions.card import CardLines, uploaded
 from learned_motion.acquisitions.events import _kernels
 from learned_motion.acquisitions.events.events import Events
 from learned_motion.acquisitions.events.packing import Floats, Packed, layouts, packed_size
@@ -45,8 +47,8 @@ class Tracer:
         if packed_size(grid.shape) >= _MOST_PACKED:
             raise InputError(f"An image of {grid.size:,} voxels is too large for events.")
         to_voxels = np.linalg.inv(grid.affine)
-        self._points = (points @ to_voxels[:, :3].T + to_voxels[:, 3]).astype(np.float32, "C")
-        self._spacing, self._bins = np.array(grid.spacing, np.float32), _bin_table(tof)
+        self.points = (points @ to_voxels[:, :3].T + to_voxels[:, 3]).astype(np.float32, "C")
+        self._spacing, self._bins = np.array(grid.spacing, np.float32), bin_table(tof)
         self._fewest = max(_BATCH, grid.size // _VOXELS_PER_LINE)
 
     def trace(self, mode: int, lines: Lines, image: Floats | None = None) -> tuple[Floats, Floats]:
@@ -58,6 +60,14 @@ class Tracer:
             return [(lines, range(start, stop), out)]
 
         return out, self._spread(mode, share, len(lines), self._fewest, image, dtype)
+
+    def on_card(self, events: Events, device: str | torch.device) -> CardLines:
+        arrays = self.points, events.first, events.second, events.tof, self._bins
+        points, first, second, tofs, bins = (uploaded(each, device) for each in arrays)
+        spacing = tuple(self._spacing.tolist())
+        return CardLines(
+            self.shape, spacing, points, first, second, tofs, bins if len(bins) else None
+        )
 
     def spread(self, make: Callable[[int], Lines], count: int) -> Floats:
         """Back-project the factors of `count` sets of lines, which the threads make in turn."""
@@ -116,7 +126,7 @@ class Tracer:
                 for given, usual in ((lines.factors, ones), (lines.offsets, nothing))
             )
             _kernels.find_ends(
-                self._points, events.first, events.second, events.tof, index, ends, tofs
+                self.points, events.first, events.second, events.tof, index, ends, tofs
             )
             axes = _kernels.lay_out(
                 ends[:count], tofs, self._spacing, self._bins, self._layouts, slopes, ranges
@@ -130,7 +140,7 @@ class Tracer:
             )
 
 
-def _bin_table(tof: TimeOfFlight | None) -> NDArray[np.float32]:
+def bin_table(tof: TimeOfFlight | None) -> NDArray[np.float32]:
     """A bin's probability is cut off at three deviations, and raised to keep its integral."""
     if tof is None:
         return np.zeros((0, 5), np.float32)

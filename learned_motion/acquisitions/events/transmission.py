@@ -13,11 +13,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
+from learned_motion.acquisitions.card import uploaded
 from learned_motion.acquisitions.events._kernels import BACK, TRANSMIT
 from learned_motion.acquisitions.events.events import Events
 from learned_motion.acquisitions.events.sampling import PairSample
 from learned_motion.acquisitions.events.scanner import CrystalScanner
 from learned_motion.acquisitions.events.tracing import Lines, Tracer
+from learned_motion.core.devices import is_card
 from learned_motion.core.grid import Grid
 from learned_motion.core.kernels import kernel
 from learned_motion.core.units import CM_PER_MM
@@ -32,7 +34,7 @@ _NEIGHBOURS_WEIGHT = 1e-3
 class MeanTransmission:
     """For a voxel, `sum(w * exp(-∫ mu)) / sum(w)`, where `w` is each line's sensitivity to it."""
 
-    def __init__(self, scanner: CrystalScanner, grid: Grid) -> None:
+    def __init__(self, scanner: CrystalScanner, grid: Grid, device: str) -> None:
         self._shape = grid.shape
         self._steps = [math.ceil(n / most) for n, most in zip(grid.shape, _MOST_CELLS, strict=True)]
         steps = np.array(self._steps)
@@ -45,18 +47,27 @@ class MeanTransmission:
         first = np.arange(0, len(ends), 2, dtype=np.uint32)
         events = Events(first, first + 1, np.zeros(len(first), np.uint16))
         self._tracer, self._lines = Tracer(ends, coarse), Lines(events, factors=weights)
-        self._unattenuated = self._on_voxels(self._tracer.trace(BACK, self._lines)[1])
+        if is_card(device):
+            self._on_card = self._tracer.on_card(events, device), uploaded(weights, device)
+            spread = self._on_card[0].spread(self._on_card[1])
+        else:
+            spread = torch.from_numpy(self._tracer.trace(BACK, self._lines)[1])
+        self._unattenuated = self._on_voxels(spread)
 
     def __call__(self, mu_map: Tensor) -> Tensor:
-        """`mu_map` is in 1/cm, on the CPU and not negative."""
+        """`mu_map` is in 1/cm, on the device and not negative."""
         missing = [-size % step for size, step in zip(self._shape, self._steps, strict=True)]
         padded = functional.pad(mu_map[None], [n for each in missing[::-1] for n in (0, each)])
         coarse = functional.avg_pool3d(padded, self._steps)[0].mul_(CM_PER_MM).contiguous()
-        passed = self._on_voxels(self._tracer.trace(TRANSMIT, self._lines, coarse.numpy())[1])
-        return torch.where(self._unattenuated > 0, passed / self._unattenuated, 1)
+        if coarse.is_cpu:
+            spread = torch.from_numpy(self._tracer.trace(TRANSMIT, self._lines, coarse.numpy())[1])
+        else:
+            lines, weights = self._on_card
+            spread = lines.spread(lines.project(-coarse).exp_().mul_(weights))
+        return torch.where(self._unattenuated > 0, self._on_voxels(spread) / self._unattenuated, 1)
 
-    def _on_voxels(self, cells: NDArray[Any]) -> Tensor:
-        values = torch.from_numpy(cells)[None, None]
+    def _on_voxels(self, cells: Tensor) -> Tensor:
+        values = cells[None, None]
         around = functional.avg_pool3d(functional.pad(values, [1] * 6), 3, 1)
         fine = functional.interpolate(
             values + _NEIGHBOURS_WEIGHT * around, scale_factor=self._steps, mode="trilinear"

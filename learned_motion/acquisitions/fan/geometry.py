@@ -73,7 +73,7 @@ class FanGeometry(SinogramGeometry):
         return (np.arange(self.bins) - (self.bins - 1) / 2) * self.bin_size + self.detector_offset
 
     def projector(self, grid: Grid, **options: Any) -> LinearOperator:
-        return PencilProjector(self._pencils(grid), grid.shape).with_options(**options)
+        return PencilProjector(self._pencils(grid), grid.shape)
 
     def default_grid(
         self,

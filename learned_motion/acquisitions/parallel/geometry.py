@@ -60,7 +60,7 @@ class ParallelGeometry(SinogramGeometry):
     def projector(self, grid: Grid, **options: Any) -> LinearOperator:
         axis = (np.array(grid.shape[-2:]) - 1) / 2
         rays = trace_rays(self, grid, axis, np.full(self.bins, sum(grid.extent)))
-        return ParallelProjector(rays, self._pencils(grid), grid.shape).with_options(**options)
+        return ParallelProjector(rays, self._pencils(grid), grid.shape)
 
     def default_grid(
         self,

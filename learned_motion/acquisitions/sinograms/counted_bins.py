@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from learned_motion.acquisitions.compiled_projector import LineProjector
 from learned_motion.acquisitions.cylindrical.projector import CylindricalProjector
 from learned_motion.acquisitions.rays import Array, Views
+from learned_motion.core.devices import is_card
 from learned_motion.core.grid import Grid
 from learned_motion.core.sinogram import read_views
 from learned_motion.core.study import Gate
@@ -77,8 +80,15 @@ class CountedBins:
     def _project(
         self, image: Tensor, counts: Tensor, factors: Tensor, ratio: bool
     ) -> tuple[Tensor, Tensor | None]:
-        # Not a subclass, whose own `forward` the kernel would pass by.
-        if type(self._projector) is CylindricalProjector:
+        # Not a subclass, whose own `forward` the kernels would pass by.
+        if type(self._projector).forward is LineProjector.forward and is_card(image.device):
+            assert isinstance(self._projector, LineProjector)
+            lines = replace(self._projector.on_card(image.device), index=self._index)
+            expected = lines.project(image.float()).mul_(factors).add_(self.background)
+            return expected, lines.spread(
+                Poisson.ratio(expected, factors * counts)
+            ) if ratio else None
+        if type(self._projector) is CylindricalProjector and image.is_cpu:
             expected = torch.empty_like(factors)
             values = [each.numpy() for each in (counts, factors, self.background, expected)]
             listed = (self._starts, self._planes, *values)
