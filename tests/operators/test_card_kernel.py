@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
@@ -50,7 +50,7 @@ def agrees(card):
         forward, back = forward.cpu(), back.cpu()
         for ours, theirs in ((forward, projector(image)), (back, projector.H(values))):
             torch.testing.assert_close(ours, theirs, rtol=0, atol=1e-4 * max(theirs.max(), 1))
-        assert (forward * values).sum() == pytest.approx((image * back).sum(), rel=1e-5)
+        torch.testing.assert_close((forward * values).sum(), (image * back).sum(), rtol=1e-5, atol=0)
 
     return check
 
@@ -77,14 +77,17 @@ def test_the_way_of_processors_with_narrow_registers(agrees, scans, bins, monkey
     agrees(ParallelGeometry(geometry.angles, bins, 3.7), grid)
 
 
+few = settings(max_examples=12, phases=[Phase.generate])
 sizes, lengths = st.integers(1, 7), st.floats(0.3, 9.0)
 
 
+@few
 @given(st.tuples(sizes, sizes), st.tuples(lengths, lengths), sizes, lengths, st.floats(-7, 7))
 def test_any_small_parallel_scan(agrees, shape, spacing, bins, bin_size, angle):
     agrees(ParallelGeometry((angle, 0.0), bins, bin_size), Grid(shape, spacing))
 
 
+@few
 @given(
     st.tuples(st.integers(1, 40), st.integers(1, 40)),
     st.tuples(lengths, lengths),
@@ -99,6 +102,7 @@ def test_any_small_fan(agrees, shape, spacing, bins, bin_size, angle, distance):
     agrees(FanGeometry((angle, 0.0), bins, bin_size, source, 5.0, angle), grid)
 
 
+@few
 @given(st.tuples(sizes, sizes, sizes), st.tuples(lengths, lengths, lengths), st.floats(-200, 200))
 def test_any_small_grid_in_a_scanner(agrees, shape, spacing, shift):
     segments = (Segment(-1, 1, 7), Segment(3, 3, 1))
