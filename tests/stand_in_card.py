@@ -2,7 +2,6 @@
 
 It refuses `.numpy()`, operations that mix devices, generators of the CPU and most operations that
 CUDA lacks. Memory that was not initialised holds NaN. Every copy to and from the host is noted.
-The projection kernel runs in Triton's interpreter, which needs `TRITON_INTERPRET=1`.
 """
 
 import contextlib
@@ -12,10 +11,11 @@ import types
 from typing import NamedTuple
 from unittest import mock
 
-import numpy as np
 import torch
 from scipy import special
 from torch.utils._pytree import tree_leaves, tree_map_only
+
+from tests.stand_in_kernel import imitated
 
 _TYPE = "standin"
 _NAME = f"{_TYPE}:0"
@@ -231,11 +231,9 @@ def _register():
     return hooks, guard, every, aten
 
 
-class _Interpreted:
-    """Launches a kernel on the hidden values, in a few wide blocks, which numpy does quickly."""
-
-    def __init__(self, kernel):
-        self._kernel = kernel
+class _Launcher:
+    def __init__(self, kernel, run):
+        self._kernel, self._run = kernel, run
 
     def __getitem__(self, grid):
         return functools.partial(self._launch, grid)
@@ -244,16 +242,14 @@ class _Interpreted:
         tensors = [each for each in arguments if torch.is_tensor(each)]
         if not all(isinstance(each, OnCard) and each.is_contiguous() for each in tensors):
             raise ValueError("A kernel takes contiguous tensors on the card")
-        lines = grid[0] * block
-        wider = min(1 << (lines - 1).bit_length(), 1 << 15)
-        hidden = tree_map_only(OnCard, lambda each: each.hidden, arguments)
-        with torch.inference_mode(), np.errstate(all="ignore"):
-            self._kernel[(-(-lines // wider),)](*hidden, block=wider, **options)
+        hidden = [getattr(each, "hidden", each) for each in arguments]
+        with torch.inference_mode():
+            self._run(self._kernel, grid[0] * block, hidden, options)
 
 
 @contextlib.contextmanager
-def stand_in():
-    """Yield a `Card`."""
+def stand_in(run=imitated):
+    """Yield a `Card`, on which `run` takes the launches of the projection kernel."""
     from triton.runtime import interpreter
 
     from learned_motion.acquisitions import _card_kernel
@@ -262,7 +258,7 @@ def stand_in():
     _in_use.append(card := Card())
     try:
         with (
-            mock.patch.object(_card_kernel, "follow", _Interpreted(_card_kernel.follow)),
+            mock.patch.object(_card_kernel, "follow", _Launcher(_card_kernel.follow, run)),
             mock.patch.object(interpreter, "np_erf_fp32", special.erf),  # Its own is a Python loop.
         ):
             yield card

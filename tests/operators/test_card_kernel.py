@@ -26,6 +26,7 @@ from learned_motion.acquisitions.parallel.geometry import ParallelGeometry
 from learned_motion.core.grid import Grid
 from learned_motion.operators.projector import make_projector
 from tests.stand_in_card import stand_in
+from tests.stand_in_kernel import interpreted
 
 pytestmark = pytest.mark.triton
 pytest.importorskip("triton")
@@ -33,7 +34,7 @@ pytest.importorskip("triton")
 
 @pytest.fixture(scope="module")
 def card():
-    with stand_in() as card:
+    with stand_in(interpreted) as card:
         yield card
 
 
@@ -50,7 +51,9 @@ def agrees(card):
         forward, back = forward.cpu(), back.cpu()
         for ours, theirs in ((forward, projector(image)), (back, projector.H(values))):
             torch.testing.assert_close(ours, theirs, rtol=0, atol=1e-4 * max(theirs.max(), 1))
-        torch.testing.assert_close((forward * values).sum(), (image * back).sum(), rtol=1e-5, atol=0)
+        torch.testing.assert_close(
+            (forward * values).sum(), (image * back).sum(), rtol=1e-5, atol=0
+        )
 
     return check
 

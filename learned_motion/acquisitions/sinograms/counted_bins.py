@@ -85,9 +85,9 @@ class CountedBins:
             assert isinstance(self._projector, LineProjector)
             lines = replace(self._projector.on_card(image.device), index=self._index)
             expected = lines.project(image.float()).mul_(factors).add_(self.background)
-            return expected, lines.spread(
-                Poisson.ratio(expected, factors * counts)
-            ) if ratio else None
+            if not ratio:
+                return expected, None
+            return expected, lines.spread(Poisson.ratio(expected, factors * counts)).view_as(image)
         if type(self._projector) is CylindricalProjector and image.is_cpu:
             expected = torch.empty_like(factors)
             values = [each.numpy() for each in (counts, factors, self.background, expected)]
