@@ -12,12 +12,12 @@ from learned_motion.networks.series_posterior import COURSES, LENGTHS, TUNING, B
 
 _FIRST_MIXTURE = (-6.0, -4.0, -2.0, 0.0, 0.0, -0.5)
 _FIRST_COURSES = (1.0, 0.0, -1.0, -1.0, -1.5)
-# The prior's mean blends the field so far and this blur of it, in cells.
+# The prior's mean blends the field so far and this blur of it, in control points.
 _SMOOTHING = 1.5
 
 
 class Local(NamedTuple):
-    """The choices for each cell, each `(batch, channel, *cells)`.
+    """The choices for each control point, each `(batch, channel, *controls)`.
 
     Attributes:
         trust, sharpness: in each band's descent, and in its curvature besides.

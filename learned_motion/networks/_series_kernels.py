@@ -13,7 +13,7 @@ Array = NDArray[np.float32]
 def pool_evidence(
     gates: Array, gains: Array, offset: float, scales: Array, by_z: Array, by_y: Array, out: Array
 ) -> None:
-    """Add one band's products to `out`, `(z cell, y cell, part, x)`, pooled along z and y.
+    """Add one band's products to `out`, `(z point, y point, part, x)`, pooled along z and y.
 
     `gates` is `(gate, 2, z, y, x)`: weighted images and weights. The parts are the structure,
     the mean, and for each gate its mismatch, residual, excess and weight.
@@ -54,14 +54,14 @@ def pool_evidence(
                 for axis in range(ndim):
                     for x in range(width):
                         row[own - ndim + axis, x] = row[own + 1, x] * slopes[axis, x]
-            for cell in range(len(by_y)):
-                factor = by_y[cell, y]
+            for point in range(len(by_y)):
+                factor = by_y[point, y]
                 if factor != 0:
                     for i in range(len(flat)):
-                        plane[cell, i] += factor * flat[i]
-        for cell in range(len(by_z)):
-            if by_z[cell, z]:
-                _add(out[cell].reshape(-1), plane.reshape(-1), by_z[cell, z])
+                        plane[point, i] += factor * flat[i]
+        for point in range(len(by_z)):
+            if by_z[point, z]:
+                _add(out[point].reshape(-1), plane.reshape(-1), by_z[point, z])
 
 
 @kernel

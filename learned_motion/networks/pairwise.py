@@ -24,7 +24,7 @@ _SCHEDULES = {
     2: ((4, 8), (4, 8), (4, 8), (2, 8), (2, 8), (2, 8), (1, 8), (1, 8)),
     3: ((4, 8), (4, 8), (2, 6), (2, 6), (2, 6), (2, 6), (1, 6)),
 }
-# Widths, in cells, of the windows that pool evidence and of those that smooth the velocity.
+# Widths, in control points, of the windows that pool evidence and that smooth the velocity.
 _WINDOWS = (0.8, 1.6, 3.2, 7.0)
 _SMOOTHINGS = (1.0, 2.5)
 # In pixels of a pass; a nearly empty window can ask for any step at all.
@@ -38,14 +38,14 @@ class PairwiseNetwork(nn.Module):
     """A U-Net that steers a coarse-to-fine registration.
 
     Each pass moves both images half way and solves the linearised problem in windows of several
-    sizes. The U-Net then chooses, cell by cell, how much to take of each solution and of smoothed
+    sizes. The U-Net then chooses, point by point, how much to take of each solution and of smoothed
     versions of the velocity so far. It sees only quantities that stay the same when the images
     are swapped, so swapping them negates the velocity exactly, and equal images give none.
 
     Args:
         ndim: 2 or 3.
         widths: the U-Net's channels at each level.
-        schedule: for each pass, the voxels per pixel of its images and per cell of its velocity.
+        schedule: for each pass, the voxels per pixel and per control point.
     """
 
     def __init__(
@@ -85,7 +85,7 @@ class PairwiseNetwork(nn.Module):
         return resize_field(self.passes(moving, fixed)[-1], moving.shape[2:])
 
     def passes(self, moving: Tensor, fixed: Tensor) -> list[Tensor]:
-        """Return the velocity after each pass, on that pass's cells and in their units."""
+        """Return the velocity after each pass, on that pass's control points and in their units."""
         shape = moving.shape[2:]
         images = torch.cat([normalised(moving.float()), normalised(fixed.float())])
         velocity = images.new_zeros(len(moving), self.ndim, *[1] * self.ndim)
@@ -94,10 +94,10 @@ class PairwiseNetwork(nn.Module):
             sizes = {pixel for pixel, _ in self._schedule}
             levels = {size: resize(images, reduced(shape, size)).chunk(2) for size in sizes}
         velocities = []
-        for index, (pixel, cell) in enumerate(self._schedule):
-            pixels, cells = reduced(shape, pixel), reduced(shape, cell)
-            velocity, memory = resize_field(velocity, cells), resize(memory, cells)
-            to_pixels = velocity.new_tensor(pixels) / velocity.new_tensor(cells)
+        for index, (pixel, gap) in enumerate(self._schedule):
+            pixels, controls = reduced(shape, pixel), reduced(shape, gap)
+            velocity, memory = resize_field(velocity, controls), resize(memory, controls)
+            to_pixels = velocity.new_tensor(pixels) / velocity.new_tensor(controls)
             to_pixels = to_pixels.view(-1, *[1] * self.ndim)
             with torch.no_grad(), _full_precision(images):
                 evidence = gather_evidence(levels[pixel][0], levels[pixel][1], velocity)
@@ -131,7 +131,7 @@ class PairwiseNetwork(nn.Module):
 
         velocity = velocity.unsqueeze(1)
         explained = times(structure, velocity)
-        # Zero in value: it gives training the warp's gradient at the cost of a cell, not a voxel.
+        # Zero in value: it gives training the warp's gradient at the control points' cost.
         mismatch = mismatch + times(structure, velocity.detach()) - explained
         stacked = torch.cat([structure, mismatch, explained], 2)
         pooled = torch.cat([self._blur(stacked, window) for window in _WINDOWS], 1)

@@ -15,7 +15,7 @@ BANDS = (0.7, 1.8)
 
 
 class Evidence(NamedTuple):
-    """Local normal equations `structure @ step = mismatch`, shaped `(batch, band, part, *cells)`.
+    """Local normal equations `structure @ step = mismatch`, `(batch, band, part, *controls)`.
 
     `structure` holds the upper triangle row by row. Swapping the images negates `mismatch` and
     leaves the rest as it is.
@@ -28,11 +28,11 @@ class Evidence(NamedTuple):
 
 
 def gather_evidence(moving: Tensor, fixed: Tensor, velocity: Tensor) -> Evidence:
-    """Move both images half way, and average their linearised difference over each cell.
+    """Move both images half way, and average their linearised difference around each control point.
 
-    `velocity` lies on the cells and is in their units.
+    `velocity` lies on the control points and is in their units.
     """
-    shape, cells = moving.shape[2:], velocity.shape[2:]
+    shape, controls = moving.shape[2:], velocity.shape[2:]
     ndim, axes = len(shape), tuple(range(1, moving.ndim))
     fields = resize_field(exponential(torch.cat([velocity, -velocity]) / 2, steps=3), shape)
     first, second = pull(torch.cat([moving, fixed]), fields).clamp_(min=0).chunk(2)
@@ -47,7 +47,7 @@ def gather_evidence(moving: Tensor, fixed: Tensor, velocity: Tensor) -> Evidence
     slopes = [derivative(mean, 2 + axis).mul_(valid) for axis in range(ndim)]
 
     def pooled(*products: tuple[Tensor, Tensor]) -> Tensor:
-        return torch.stack([resize(left * right, cells) for left, right in products], 2)
+        return torch.stack([resize(left * right, controls) for left, right in products], 2)
 
     return Evidence(
         structure=pooled(*((slopes[row], slopes[column]) for row, column in triangle(ndim))),

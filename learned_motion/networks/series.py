@@ -30,11 +30,11 @@ _WIDTHS = {2: (32, 48, 64), 3: (24, 32, 48)}
 
 
 class Estimate(NamedTuple):
-    """The motion of a series, on cells that cover the image, and in the image's voxels.
+    """The motion of a series, on control points that cover the image, and in the image's voxels.
 
     Attributes:
         fields: after each pass, the displacements that pull each gate onto the first,
-            `(batch, gate, component, *cells)`.
+            `(batch, gate, component, *controls)`.
         spread: the mean error that the network expects of each element of the last.
     """
 
@@ -53,7 +53,7 @@ class SeriesNetwork(nn.Module):
     Args:
         ndim: 2 or 3.
         widths: the U-Net's channels at each level.
-        schedule: for each pass, the voxels per pixel of its images, the voxels per cell of its
+        schedule: for each pass, the voxels per pixel of its images and per control point of its
             field, and its steps of conjugate gradients. A fourth number repeats the pass where
             there are more than two gates, whose common course has to be found as well.
     """
@@ -111,12 +111,16 @@ class SeriesNetwork(nn.Module):
         memory = images.new_zeros(len(images), self.broadcast.out_features, *point)
         fields: list[Tensor] = []
         for index in self._passes(images.shape[1]):
-            pixel, cell, steps = self._schedule[index][:3]
-            cells = tuple(reduced(shape, cell))
-            field, step, memory = enlarge(field, cells), resize(step, cells), resize(memory, cells)
-            at, spectra = field.detach(), kernel_spectra(cells, shape).to(images)
-            found = pyramid.compare(pixel, at[:, 1:] if fields else None, cells)
-            samples = images.new_tensor(_samples(pixel, cell, self.ndim)).view(-1, *point)
+            pixel, gap, steps = self._schedule[index][:3]
+            controls = tuple(reduced(shape, gap))
+            field, step, memory = (
+                enlarge(field, controls),
+                resize(step, controls),
+                resize(memory, controls),
+            )
+            at, spectra = field.detach(), kernel_spectra(controls, shape).to(images)
+            found = pyramid.compare(pixel, at[:, 1:] if fields else None, controls)
+            samples = images.new_tensor(_samples(pixel, gap, self.ndim)).view(-1, *point)
             cues = make_cues(found, at, step, pyramid.grain, spectra, samples)
             memory, local, overall = self._consider(index, cues, memory, mixed)
             misfit = choose_misfit(found, cues, at, local, overall)
@@ -134,7 +138,7 @@ class SeriesNetwork(nn.Module):
     def _consider(
         self, index: int, cues: Cues, memory: Tensor, mixed: bool
     ) -> tuple[Tensor, Local, Overall]:
-        """Return the U-Net's memory, and its choices for each cell and for the whole series."""
+        """Return the U-Net's memory, and its choices for each point and for the whole series."""
         context = self.context(cues.overall) + self.pass_context[index]
         features = self.entry(torch.cat([cues.local, memory], 1))
         features = features + self.broadcast(context).view(len(context), -1, *[1] * self.ndim)
@@ -146,6 +150,6 @@ class SeriesNetwork(nn.Module):
         return features.tanh(), Local.of(local), Overall.of(overall, self.ndim)
 
 
-def _samples(pixel: float, cell: float, ndim: int) -> list[float]:
-    """Return how many independent samples of noise a cell holds in each band."""
-    return [(cell / (band * pixel * math.sqrt(4 * math.pi))) ** ndim / len(BANDS) for band in BANDS]
+def _samples(pixel: float, gap: float, ndim: int) -> list[float]:
+    """Return how many independent samples of noise a control point has in each band."""
+    return [(gap / (band * pixel * math.sqrt(4 * math.pi))) ** ndim / len(BANDS) for band in BANDS]

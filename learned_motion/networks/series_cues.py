@@ -19,8 +19,8 @@ class Cues(NamedTuple):
     """The U-Net's inputs, and by-products that the pass needs as well.
 
     Attributes:
-        local, overall: `(batch, cue, *cells)` and `(batch, cue)`.
-        precision: what a band would weigh if its residual were all noise, `(batch, band, *cells)`.
+        local, overall: `(batch, cue, *controls)` and `(batch, cue)`.
+        precision: what a band would weigh were its residual all noise, `(batch, band, *controls)`.
         oddness: the logarithm of each gate's residual over the mean of all.
         lit: where the object is; its sum is 1.
         courses: the `gate_covariances`.
@@ -46,14 +46,14 @@ def make_cues(
 ) -> Cues:
     """Describe the evidence, the `field` so far and its last `step`.
 
-    `samples` is how many independent samples of noise a cell holds in each band.
+    `samples` is how many independent samples of noise a control point has in each band.
     """
     ndim, others = field.shape[2], field.shape[1] - 1
     axes = tuple(range(-ndim, 0))
     diagonal = [k for k, (i, j) in enumerate(triangle(ndim)) if i == j]
 
-    def blurred(values: Tensor, cells: float) -> Tensor:
-        return gaussian_blur(values, [cells] * ndim)
+    def blurred(values: Tensor, controls: float) -> Tensor:
+        return gaussian_blur(values, [controls] * ndim)
 
     coverage = found.weights.mean(1, keepdim=True)
     body = torch.clamp(2 * found.brightness[:, 1:2] - 0.44, 2e-3, 1)

@@ -29,14 +29,14 @@ _OFFSET = 0.05
 
 
 class Evidence(NamedTuple):
-    """Means over each cell, of the gates' deviations `d` from their weighted mean `t`.
+    """Means around each control point, of the gates' deviations `d` from their weighted mean `t`.
 
     Attributes:
-        structure: `∇t ∇tᵀ` per voxel², `(batch, band, upper triangle, *cells)`.
-        mismatch: `-w d ∇t`, `(batch, band, gate, component, *cells)`.
-        residual, excess: `w d²` and `w d`, `(batch, band, gate, *cells)`.
-        brightness: `t`, `(batch, band, *cells)`.
-        weights: `w`, `(batch, gate, *cells)`.
+        structure: `∇t ∇tᵀ` per voxel², `(batch, band, upper triangle, *controls)`.
+        mismatch: `-w d ∇t`, `(batch, band, gate, component, *controls)`.
+        residual, excess: `w d²` and `w d`, `(batch, band, gate, *controls)`.
+        brightness: `t`, `(batch, band, *controls)`.
+        weights: `w`, `(batch, gate, *controls)`.
     """
 
     structure: Tensor
@@ -76,9 +76,9 @@ class Pyramid:
             parts = [images * measured, weights, measured]
         self._levels = self._reduced(parts, pixels)
 
-    def compare(self, pixel: float, field: Tensor | None, cells: Sequence[int]) -> Evidence:
-        """Move the gates after the first by `field`, in voxels on the cells, and compare them."""
-        fine, ndim = self._levels[pixel], len(cells)
+    def compare(self, pixel: float, field: Tensor | None, controls: Sequence[int]) -> Evidence:
+        """Move the gates after the first by `field`, in voxels at `controls`, and compare them."""
+        fine, ndim = self._levels[pixel], len(controls)
         pixels = fine.shape[3:]
         if field is not None:
             ratios = field.new_tensor(pixels) / field.new_tensor(self.shape)
@@ -88,9 +88,9 @@ class Pyramid:
         gains = _gains(fine[..., ::2, ::2] if ndim == 2 else fine[..., ::2, ::2, ::2])
         bands = [(fine, gains), *((band, torch.ones_like(gains)) for band in _coarser(fine, gains))]
         pooled = _pooled_by_kernel if fine.is_cpu else _pooled
-        parts = torch.stack([pooled(*band, self.shape, cells) for band in bands], 1)
+        parts = torch.stack([pooled(*band, self.shape, controls) for band in bands], 1)
         shared = len(triangle(ndim))
-        own = parts[:, :, shared + 1 :].reshape(*parts.shape[:2], -1, ndim + 3, *cells)
+        own = parts[:, :, shared + 1 :].reshape(*parts.shape[:2], -1, ndim + 3, *controls)
         return Evidence(
             structure=parts[:, :, :shared],
             mismatch=-own[:, :, :, :ndim],
@@ -132,7 +132,7 @@ def _coarser(fine: Tensor, gains: Tensor) -> list[Tensor]:
     return bands
 
 
-def _pooled(band: Tensor, gains: Tensor, shape: Sequence[int], cells: Sequence[int]) -> Tensor:
+def _pooled(band: Tensor, gains: Tensor, shape: Sequence[int], controls: Sequence[int]) -> Tensor:
     """Return the structure, the mean, and each gate's mismatch, residual, excess and weight."""
     weighted, weights = band.unbind(2)
     # The root makes Poisson noise about equally strong everywhere.
@@ -142,15 +142,15 @@ def _pooled(band: Tensor, gains: Tensor, shape: Sequence[int], cells: Sequence[i
     slopes = [derivative(mean, 2 + i) * (mean.shape[2 + i] / size) for i, size in enumerate(shape)]
     own = [*(excess * slope for slope in slopes), excess * (roots - mean), excess, weights]
     shared = [*(slopes[i] * slopes[j] for i, j in triangle(len(shape))), mean]
-    return resize(torch.cat([*shared, torch.stack(own, 2).flatten(1, 2)], 1), cells)
+    return resize(torch.cat([*shared, torch.stack(own, 2).flatten(1, 2)], 1), controls)
 
 
 def _pooled_by_kernel(
-    band: Tensor, gains: Tensor, shape: Sequence[int], cells: Sequence[int]
+    band: Tensor, gains: Tensor, shape: Sequence[int], controls: Sequence[int]
 ) -> Tensor:
     """Do the same in one sweep, without the products ever leaving the cache."""
     ndim, pixels = len(shape), band.shape[3:]
-    sizes = zip((1, *pixels)[-3:], (1, *cells)[-3:], strict=True)
+    sizes = zip((1, *pixels)[-3:], (1, *controls)[-3:], strict=True)
     by_z, by_y, by_x = (resize_matrix(old, new) for old, new in sizes)
     parts = len(triangle(ndim)) + 1 + band.shape[1] * (ndim + 3)
     out = np.zeros((len(band), by_z.shape[0], by_y.shape[0], parts, pixels[-1]), np.float32)
@@ -160,7 +160,7 @@ def _pooled_by_kernel(
         kernels.pool_evidence(
             gates, factors.ravel(), _OFFSET, scales, by_z.numpy(), by_y.numpy(), target
         )
-    return along_axes(torch.from_numpy(out), [by_x]).movedim(3, 1).reshape(-1, parts, *cells)
+    return along_axes(torch.from_numpy(out), [by_x]).movedim(3, 1).reshape(-1, parts, *controls)
 
 
 def triangle(ndim: int) -> list[tuple[int, int]]:

@@ -1,7 +1,7 @@
 """The most probable motion of all gates, given a linearised misfit and a Gaussian prior.
 
-The network chooses both; the algebra here is fixed. Fields are `(batch, gate, component, *cells)`
-in voxels, and the first gate stays at rest.
+The network chooses both; the algebra here is fixed. Fields are in voxels, shaped
+`(batch, gate, component, *controls)`, and the first gate stays at rest.
 """
 
 import math
@@ -28,9 +28,9 @@ class Misfit(NamedTuple):
     with which they are compared.
 
     Attributes:
-        curvature: for a gate of unit weight, `(batch, upper triangle, *cells)`.
+        curvature: for a gate of unit weight, `(batch, upper triangle, *controls)`.
         descent: the negative gradient.
-        weights: `(batch, gate, 1, *cells)`.
+        weights: `(batch, gate, 1, *controls)`.
     """
 
     at: Tensor
@@ -43,8 +43,8 @@ class Belief(NamedTuple):
     """The prior `mean + amplitude · z`, where `z` has the covariance `gates ⊗ spectrum`.
 
     Attributes:
-        amplitude: `(batch, 1, component, *cells)`.
-        spectrum: variances in the cosine basis, `(batch, 1, 1, *cells)`.
+        amplitude: `(batch, 1, component, *controls)`.
+        spectrum: variances in the cosine basis, `(batch, 1, 1, *controls)`.
         gates: `(batch, gate - 1, gate - 1)`.
         tuning: three numbers for each series, which shape the solver's start and preconditioner.
     """
@@ -61,7 +61,7 @@ def most_probable(misfit: Misfit, belief: Belief, steps: int) -> Tensor:
     ndim, amplitude, weights = misfit.at.shape[2], belief.amplitude, misfit.weights
     batch, point = len(amplitude), [1] * ndim
     shares = weights / (weights.sum(1, keepdim=True) + 1e-6)
-    # The curvature by `z`, `(batch, 1, component, component, *cells)`.
+    # The curvature by `z`, `(batch, 1, component, component, *controls)`.
     curvature = misfit.curvature[:, _symmetric(ndim)].unflatten(1, (ndim, ndim))[:, None]
     curvature = curvature * (amplitude[:, :, None] * amplitude[:, :, :, None])
     mixing, strengths = _gate_modes(belief.gates, weights)
@@ -123,11 +123,11 @@ def cosine_matrix(size: int) -> Tensor:
 
 
 @lru_cache(maxsize=32)
-def kernel_spectra(cells: Sequence[int], shape: Sequence[int]) -> Tensor:
-    """Return the spectrum of each of `LENGTHS`, for a unit variance, on cells of an image."""
+def kernel_spectra(controls: Sequence[int], shape: Sequence[int]) -> Tensor:
+    """Return the spectrum of each of `LENGTHS`, for a unit variance, on an image's `controls`."""
     with torch.inference_mode(False):
         squared = torch.zeros(())
-        for count, size in zip(cells, shape, strict=True):
+        for count, size in zip(controls, shape, strict=True):
             squared = squared[..., None] + (math.pi * torch.arange(count) / size) ** 2
         powers = [(-0.5 * length**2 * squared).clamp(min=-18).exp() for length in LENGTHS]
         return torch.stack([power / power.mean() for power in powers])
@@ -137,7 +137,7 @@ def gate_covariances(field: Tensor, emphasis: Tensor) -> Tensor:
     """Return `COURSES` ways in which gates may move together, each with a mean variance of 1.
 
     They are: as in the field so far, as in its main patterns, round a cycle, one way, and not
-    at all. `emphasis` weighs the cells.
+    at all. `emphasis` weighs the points.
     """
     usual = _usual_courses(field.shape[1], len(field)).to(field)
     if field.shape[1] == 2:

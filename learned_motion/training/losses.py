@@ -74,14 +74,18 @@ def end_point_error(velocity: Tensor, truth: Tensor, support: Tensor) -> Tensor:
 
 
 def coarse_errors(velocities: Sequence[Tensor], truth: Tensor, support: Tensor) -> Tensor:
-    """Sum the end-point errors of fields that lie on coarser cells and are in their units."""
+    """Sum the end-point errors of fields that lie on control points, in their units."""
     total, shape = truth.new_zeros(()), truth.shape[2:]
     targets = torch.cat([truth, support], 1)
-    coarse = {cells: resize(targets, cells) for cells in {v.shape[2:] for v in velocities}}
+    coarse = {controls: resize(targets, controls) for controls in {v.shape[2:] for v in velocities}}
     for velocity in velocities:
-        cells = velocity.shape[2:]
-        to_voxels = (truth.new_tensor(shape) / truth.new_tensor(cells)).view(-1, *[1] * len(shape))
-        total = total + end_point_error(velocity * to_voxels, *coarse[cells].split(len(shape), 1))
+        controls = velocity.shape[2:]
+        to_voxels = (truth.new_tensor(shape) / truth.new_tensor(controls)).view(
+            -1, *[1] * len(shape)
+        )
+        total = total + end_point_error(
+            velocity * to_voxels, *coarse[controls].split(len(shape), 1)
+        )
     return total
 
 

@@ -24,12 +24,12 @@ def series_loss(estimate: Estimate, truth: Series, earlier_share: float) -> Tens
     """
     *earlier, last = estimate.fields
     loss = (field_errors(last, truth) + _NEGLIGIBLE).log().mean()
-    coarse = _on_cells(truth, [math.ceil(size / 2) for size in truth.support.shape[2:]])
+    coarse = _coarsened(truth, [math.ceil(size / 2) for size in truth.support.shape[2:]])
     for field in earlier:
         loss = loss + earlier_share * (field_errors(field, coarse) + _NEGLIGIBLE).log().mean()
-    cells = coarse.support.shape[2:]
-    misses = (enlarge(last.detach(), cells) - coarse.displacement)[:, 1:].abs()
-    spread = resize(estimate.spread[:, 1:], cells)
+    controls = coarse.support.shape[2:]
+    misses = (enlarge(last.detach(), controls) - coarse.displacement)[:, 1:].abs()
+    spread = resize(estimate.spread[:, 1:], controls)
     surprise = ((misses + 0.01) / spread + spread.log()).mean(2)
     return loss + _SPREAD_WEIGHT * _over_object(surprise, coarse.support).mean()
 
@@ -45,7 +45,7 @@ def _over_object(values: Tensor, support: Tensor) -> Tensor:
     return (values.mean(1, keepdim=True) * weights).flatten(1).sum(1) / weights.flatten(1).sum(1)
 
 
-def _on_cells(truth: Series, cells: Sequence[int]) -> Series:
+def _coarsened(truth: Series, controls: Sequence[int]) -> Series:
     return truth._replace(
-        displacement=resize(truth.displacement, cells), support=resize(truth.support, cells)
+        displacement=resize(truth.displacement, controls), support=resize(truth.support, controls)
     )

@@ -42,9 +42,9 @@ class GeneratedSeries(Source):
 
     @property
     def _shapes(self) -> list[tuple[int, ...]]:
-        cells = [math.ceil(size / STRIDE) for size in self.shape]
-        images = (_GATES, *(STRIDE * size for size in cells))
-        return [images, images, (_GATES, len(cells), *cells), (1, *cells)]
+        controls = [math.ceil(size / STRIDE) for size in self.shape]
+        images = (_GATES, *(STRIDE * size for size in controls))
+        return [images, images, (_GATES, len(controls), *controls), (1, *controls)]
 
     def _unpacked(self, sample: Tensor) -> Series:
         parts = sample.split([math.prod(shape) for shape in self._shapes])
@@ -69,9 +69,9 @@ def _varied(series: Series, gates: int, rng: np.random.Generator) -> Series:
 def _cropped(batch: Series, rng: np.random.Generator) -> Series:
     """Cut a box out, so that the network meets other sizes, and bodies that fill the image."""
     for axis in range(2 - batch.images.ndim, 0):
-        cells = batch.support.shape[axis]
-        kept = math.ceil(cells * rng.uniform(_SMALLEST_CROP, 1))
-        first = int(rng.integers(cells - kept + 1))
+        controls = batch.support.shape[axis]
+        kept = math.ceil(controls * rng.uniform(_SMALLEST_CROP, 1))
+        first = int(rng.integers(controls - kept + 1))
         scales = STRIDE, STRIDE, 1, 1
         parts = zip(batch, scales, strict=True)
         batch = Series(*(part.narrow(axis, scale * first, scale * kept) for part, scale in parts))
