@@ -51,7 +51,9 @@ class Registration:
     @cached_property
     def motion_model(self) -> MotionModel:
         """Takes a point of a frame, or with `gate=0` of the moving image, to the fixed image."""
-        return self.inverse or SampledModel.on(self.motion.grid, self.motion.displacement, True)
+        return self.inverse or SampledModel.on(
+            self.motion.grid, self.motion.displacement, inverted=True
+        )
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,9 @@ from torch import nn
 
 import learned_motion as lm
 from learned_motion.deform.fields import jacobian_determinant
-from learned_motion.motion.estimators.chain import make_estimator
+from learned_motion.motion.check import Verdict
+from learned_motion.motion.estimators.chain import Chain, make_estimator
+from learned_motion.motion.estimators.sliding import Sliding
 from learned_motion.motion.models.base import gate_fields
 from learned_motion.motion.settings import MotionSettings
 from learned_motion.motion.stored import StoredEstimate
@@ -12,8 +14,10 @@ from learned_motion.networks.monai_backbone import MonaiNetwork
 
 
 def estimate(scene, images, exposures=1.0, network=None, **options):
+    """Run the smooth stages. Without a self-check before it, sliding may follow the noise."""
     chain = make_estimator(MotionSettings(**options), len(scene.shape), network=network)
-    return chain.estimate(images, scene.grid, 0, weights=exposures)
+    smooth = Chain([stage for stage in chain.stages if not isinstance(stage, Sliding)])
+    return smooth.estimate(images, scene.grid, 0, weights=exposures)
 
 
 def register(scene, moving, fixed, **options):
@@ -115,3 +119,13 @@ def test_a_contracting_heart_is_not_mistaken_for_noise():
 def test_options_that_contradict_each_other_are_refused(options, message):
     with pytest.raises(lm.InputError, match=message):
         make_estimator(MotionSettings(**options), 2)
+
+
+def test_a_record_with_poses_in_voxels_is_migrated():
+    grid, still = lm.Grid((4, 6), (2.0, 3.0), (50.0, -7.0)), torch.eye(3).tolist()
+    layout = {"box": [[0, 4], [0, 6]], "poses": [still, [[1, 0, 1.5], [0, 1, -2], [0, 0, 1]]]}
+    old = {"layout": layout, "scores": {}, "rejected": (), "fields": None}
+    values = StoredEstimate.migrated(old | {"velocity": torch.zeros(2)}, grid, [0, 2], given=False)
+    found = StoredEstimate(**values | {"verdict": Verdict()}).restored(grid)
+    assert (found.is_rigid, found.moving) == (True, (2,))
+    assert found.field_on(grid, lm.State(gate=2))[:, 1, 1].tolist() == pytest.approx([-1.5, 2])

@@ -1,6 +1,8 @@
 """Optimising the motion on the images, from what an earlier stage found or from zero."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -24,10 +26,8 @@ from learned_motion.motion.terms.similarity import Similarity
 # Blurs in pixels, with the steps at each, that bring a start within reach. In a series, they
 # free a frame whose spots were matched to their neighbours.
 _FROM_ZERO, _FROM_ESTIMATE = ((6.0, 4), (3.0, 5), (1.8, 4)), ((1.8, 3),)
-# A series needs more steps than a pair, to learn how its frames move together. By the number of
-# axes, fewer serve after the default network: on simulated PET pairs, more fitted the noise.
+# A series needs more steps than a pair, to learn how its frames move together.
 _PAIR_STEPS, _SERIES_STEPS = 4, 10
-_ANCHORED_STEPS, _LEARNED_PAIR_STEPS = {2: 7, 3: 4}, {2: _PAIR_STEPS, 3: 2}
 _SETTLED_PIXELS = 0.02
 
 
@@ -35,35 +35,42 @@ class Refinement(Stage):
     """Lowers the misfit between the images by a flow. Sampled fields stay, and it follows them."""
 
     def improve(self, series: Series, found: Estimate) -> Estimate:
-        earlier = series.earlier
-        if earlier is not None and earlier.contrast_changes:
+        if series.earlier is not None and series.earlier.contrast_changes:
             return found
         if found.fields is not None:
             found = replace(found, fields=_without_folds(found.fields))
-            series, earlier = _aligned(series, found), None
-        region, reference, action = series.region, series.reference, series.action
-        velocity, prior = found.flow.values if found.flow else series.at_rest(), found.prior
-        pair, learned = len(velocity) == 2, prior is not None and action == "intensity"
-        anchor = prior.anchor if prior else None
-        approach = () if pair or (anchor and region.ndim == 3) else _FROM_ESTIMATE
-        approach = approach if replace(found, poses=None).moving else _FROM_ZERO
-        if resumed := bool(earlier and earlier.flow and earlier.prior):
-            assert earlier and earlier.flow and earlier.prior
+            series = _aligned(series, found)
+        region, earlier = series.region, series.earlier
+        anchor = found.prior.anchor if found.prior else None
+        velocity = found.flow.values if found.flow else series.at_rest()
+        approach, steps = _schedule(series, found)
+        compared = partial(Similarity, region, *series.on_pixels, series.action)
+        if earlier and earlier.flow and earlier.prior:
             # An estimate from other counts is no anchor for these, but its smoothness still holds.
             velocity = velocity if anchor else earlier.flow.values
-            prior, approach = replace(earlier.prior, anchor=anchor), ()
-        for blur, steps in approach:
-            similarity = Similarity(region, *series.on_pixels, action, blur)
-            wide = VelocityPrior.wide(region, velocity, reference)
-            velocity = descend(velocity, _Fit(similarity, wide).approach, steps)
-        if not (anchor or resumed) or prior is None:
-            prior = VelocityPrior.around(region, velocity, reference)
-        steps = _ANCHORED_STEPS[region.ndim] if anchor else _SERIES_STEPS
-        if pair:
-            steps = _LEARNED_PAIR_STEPS[region.ndim] if learned else _PAIR_STEPS
-        fit = _Fit(Similarity(region, *series.on_pixels, action, 1.0, resumed), prior, steps)
+            fit = _Fit(compared(1.0, aligned=True), replace(earlier.prior, anchor=anchor), steps)
+        else:
+            for blur, count in approach:
+                wide = VelocityPrior.wide(region, velocity, series.reference)
+                velocity = descend(velocity, _Fit(compared(blur), wide).approach, count)
+            prior = found.prior if anchor else None
+            prior = prior or VelocityPrior.around(region, velocity, series.reference)
+            fit = _Fit(compared(1.0), prior, steps)
         velocity = descend(velocity, fit.learn, steps, fit.settled, fit.provisional)
         return replace(found, flow=StationaryModel(region, velocity), prior=fit.prior)
+
+
+def _schedule(series: Series, found: Estimate) -> tuple[Sequence[tuple[float, int]], int]:
+    """Return the approach, and the steps after it. Only the default network leaves a prior."""
+    ndim, pair, prior = series.grid.ndim, len(series.gates) == 2, found.prior
+    if not replace(found, poses=None).moving:
+        return _FROM_ZERO, _PAIR_STEPS if pair else _SERIES_STEPS
+    if pair:
+        # On simulated PET volumes, more steps from that network's field only fitted the noise.
+        return (), 2 if prior and ndim == 3 and series.action == "intensity" else _PAIR_STEPS
+    if prior and prior.anchor:
+        return (_FROM_ESTIMATE, 7) if ndim == 2 else ((), 4)
+    return _FROM_ESTIMATE, _SERIES_STEPS
 
 
 @dataclass(eq=False)

@@ -31,22 +31,23 @@ class Sliding(Stage):
     """
 
     def improve(self, series: Series, found: Estimate) -> Estimate:
-        # In early images of counts the texture is noise, which can pass the test below.
         grid, spacing = series.grid, voxel_sizes(series.grid, series.images)
-        if series.action == "mass" or min(grid.shape) < 4 or series.from_counts:
+        moving = replace(found, poses=None).moving
+        # In early images of counts the texture is noise, which can pass that test.
+        if series.from_counts or series.action == "mass" or min(grid.shape) < 4 or not moving:
             return found
         fields = series.aligning(found) * spacing
-        sizes = fields.flatten(1).norm(dim=1)
         # A flow is too smooth to hold a slip, but the user's fields may have found one.
-        given = found.fields and series.aligning(replace(found, flow=None)) * spacing
+        given = series.aligning(replace(found, flow=None)) * spacing if found.fields else None
         least = (_LEAST_UNDER_CHANGE if found.contrast_changes else _LEAST_PROGRESS)[grid.ndim]
-        for turn, row in enumerate(sizes.argsort(descending=True)[: int(sizes.count_nonzero())]):
-            rows = [series.reference, int(row)]
+        order = sorted(map(series.gates.index, moving), key=lambda row: -float(fields[row].norm()))
+        for row in order:
+            rows = [series.reference, row]
             pair, seen, start = series.images[rows], series.weights[rows], fields[row]
             pyramid, rest = levels(pair, seen, grid.spacing), None if given is None else given[row]
             slid = slide(pyramid, start, rest)
             field = resize(slid, grid.shape) / spacing
-            if turn == 0:
+            if row == order[0]:
                 if _progress(pyramid, start, slid) < least[0]:
                     return found
                 two = replace(series, images=pair, weights=seen)
@@ -55,9 +56,8 @@ class Sliding(Stage):
                 if _progress(unseen, start, slide(fitted[:-1] or fitted, start, rest)) < least[1]:
                     return found
             fields[row] = unfolded(field) * spacing
-        if not sizes.any():
-            return found
-        return replace(found.rigid(), fields=SampledModel.on(grid, fields, True), slides=True)
+        slipping = SampledModel.on(grid, fields, inverted=True)
+        return replace(found.rigid(), fields=slipping, slides=True)
 
 
 def _progress(pyramid: list[Level], before: Tensor, after: Tensor) -> float:
