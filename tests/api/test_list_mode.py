@@ -10,7 +10,7 @@ import torch
 
 import learned_motion as lm
 from learned_motion.api.listmode import coarse, source
-from learned_motion.api.listmode.attenuation import best_amplitude
+from learned_motion.api.listmode.attenuation import Placement, best_amplitude
 from learned_motion.api.listmode.grids import image_grid
 from learned_motion.api.listmode.sorting import sort_blocks
 from learned_motion.corrections.breathing.signal import Signal
@@ -63,6 +63,26 @@ def test_a_resumed_run_repeats_no_step_and_refuses_another_study(scan, result, s
     for change in ({"gating": lm.Gating(gates=3)}, {"mu_map_matches": "reference"}):
         with pytest.raises(lm.InputError, match="resume=true"):
             lm.reconstruct(replace(scan.study, **change), state_folder=state, resume=True, **QUICK)
+
+
+def test_the_motion_is_known_at_any_time_and_at_the_cts_breath(result):
+    model, grid, breathing = result.motion_model, result.grid, result.breathing
+    own = result.motion.in_voxels(3)
+    assert model.field_on(grid, lm.State(gate=3)).allclose(own, atol=1e-5)
+    depth = result.details["breathing"]["gate_amplitudes"][3]
+    time = breathing.times[np.abs(breathing.amplitude - depth).argmin()]
+    assert (model.field_on(grid, lm.State(time=time)) - own).norm() < 0.3 * own.norm()
+    moved = lm.warp(result.mu_map, model.field_on(grid, lm.State(breath=breathing.ct_amplitude)))
+    before, after = ((it - result.given_mu_map).norm() for it in (result.mu_map, moved))
+    assert after < 0.7 * before
+
+
+@pytest.mark.parametrize(("amplitude", "has_tof"), [(1.2, False), (3.6, True), (-0.6, True)])
+def test_a_ct_that_cannot_be_placed_is_left_alone_or_refused(amplitude, has_tof):
+    assert not Placement(amplitude, 2.0, None).trusted(has_tof, insists=False)
+    with pytest.raises(lm.InputError, match=r"mu_map_matches.*insist: \[breath\]"):
+        Placement(amplitude, 20.0, None).trusted(has_tof, insists=False)
+    assert Placement(amplitude, 20.0, None).trusted(has_tof, insists=True)
 
 
 def test_the_folder_holds_the_signal_and_the_map_and_loads_again(result, tmp_path):

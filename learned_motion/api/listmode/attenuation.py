@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.core.motion import voxel_sizes
-from learned_motion.core.notes import Note
 from learned_motion.core.progress import track
 from learned_motion.corrections.surroundings import lengthened
 from learned_motion.deform.resampling import resample
@@ -24,6 +24,8 @@ from learned_motion.deform.smoothing import resize
 # In usual breaths. A breath held for the CT can be several times as deep.
 _SHALLOWEST, _DEEPEST = -0.6, 3.6
 _STEP = 0.6
+# One free number gains this much log-likelihood by chance in one case of seventy.
+_CHANCE_GAIN = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,18 +41,19 @@ class Placement:
     gain: float
     path: Tensor
 
-    def notes(self, has_tof: bool) -> list[Note]:
-        if not _SHALLOWEST < self.amplitude < _DEEPEST:
-            text = (
-                "The mu-map fits best at the end of the range of breaths that was searched. Check "
-                "in the report that it lies on the patient."
+    def trusted(self, has_tof: bool, insists: bool) -> bool:
+        """Tell whether to move the map, and refuse one that lies elsewhere but cannot be placed."""
+        if has_tof and _SHALLOWEST < self.amplitude < _DEEPEST:
+            return True
+        if self.gain > _CHANCE_GAIN and not insists:
+            cause = "it lies beyond any usual breath" if has_tof else "there is no time of flight"
+            raise InputError(
+                "The mu-map seems to show another depth of breath than the image, and the events "
+                f"cannot place it, since {cause}. Give a map from the end of exhalation, and add "
+                "'mu_map_matches: reference'. To take the best fit, at the amplitude "
+                f"{self.amplitude:.1f}, add 'insist: [breath]' and continue with resume=true."
             )
-            return [Note("ct_at_limit", text)]
-        text = (
-            "Without time of flight the events say little of the mu-map's place in the breath. "
-            "Check it in the report."
-        )
-        return [] if has_tof else [Note("ct_without_tof", text)]
+        return self.gain > _CHANCE_GAIN
 
 
 def moved_map(long_map: Image, grid: Grid, back: Tensor | None, beyond: bool = False) -> Tensor:

@@ -67,7 +67,7 @@ def sort_blocks(study: ListModeStudy, given: Signal | None) -> Sorting:
         )
         times = np.linspace(scan.blocks[0, 0], scan.blocks[-1, 1], 2)
         flat = Breathing(times, np.zeros(2), np.zeros(2, np.int64))
-        note = Note("still", "{reason}, so it was reconstructed as still.", {"reason": reason})
+        note = Note("still", "{reason}, so all events went into one gate.", {"reason": reason})
         return Sorting(*still, flat, details, (note,))
     counts = scan.prompts.counts.astype(float)
     # Counts fall with decay and rise with the tracer, and each gate should have as many.

@@ -51,7 +51,7 @@ _NOTES = {
     "idle_crop": "crop= had no effect: the study's 'image' sets the grid of events.",
     "no_mu_map": "The study has no mu_map, so attenuation and scatter were not corrected.",
     "completed": "The mu-map lacks a part of the body, which was completed from the events.",
-    "unplaced": "Without breathing motion to move it along, the mu-map was used as it is.",
+    "unplaced": "The events show no other depth of breath for the mu-map, so it was not moved.",
 }
 
 
@@ -124,12 +124,13 @@ class EventSource(Source):
             def search() -> Placement:
                 return Placement(*coarse.place(self._scatter, self._back), path)
 
-            if self._study.mu_map_matches == "reference":
-                self._placement = Placement(breaths.rest, 0.0, path)
-            else:
-                self._placement = self.state.once("position", Placement, search)
-        self._breaths = replace(breaths, path=self._placement.path.cpu())
-        self._ct = State(breath=self._placement.amplitude)
+            study, found = self._study, Placement(breaths.rest, 0.0, path)
+            if study.mu_map_matches == "unknown":
+                found = self.state.once("position", Placement, search)
+                if not found.trusted(study.scan.scanner.tof is not None, "breath" in study.insist):
+                    return
+        self._placement, self._ct = found, State(breath=found.amplitude)
+        self._breaths = replace(breaths, path=found.path.cpu())
 
     def completed(self, estimate: Estimate) -> Estimate:
         depths = [(state.breath or 0) - self._breaths.rest for state in self.states]
@@ -173,7 +174,6 @@ class EventSource(Source):
         if breathing is not None and self._placement is not None:
             breathing = replace(breathing, ct_amplitude=self._ct.breath)
         if unknown and self._placement is not None:
-            self.notes += self._placement.notes(gated.scan.scanner.tof is not None)
             details["mu_map"] = {
                 "amplitude": self._ct.breath,
                 "likelihood_gain": self._placement.gain,
@@ -210,7 +210,7 @@ class EventSource(Source):
                 f"{len(gated.gates) - 1}. {' '.join(map(str, notes))}".strip()
             )
         self._given = None if model is None else GivenMotion(model, grid, gated)
-        self.notes += [it for it in notes if not (model and getattr(it, "kind", "") == "still")]
+        self.notes += notes
         self.counts = [k for k, it in enumerate(gated.gates) if gated.scan.prompts.counts[it].any()]
         if self._given is None:
             self.states = [State(k, breath=gated.amplitude(it)) for k, it in enumerate(gated.gates)]

@@ -5,6 +5,7 @@ comes the image. Every step is saved, so that a run can be resumed.
 """
 
 from learned_motion.core.errors import InputError
+from learned_motion.core.motion import Motion
 from learned_motion.core.notes import Note, sentences
 from learned_motion.core.result import Result
 from learned_motion.motion.estimate import Estimate
@@ -19,6 +20,9 @@ from learned_motion.solvers.em.source import Source
 def drive(source: Source) -> Result:
     """Run `method=mmlem` or `method=mlem`, whichever the source's settings are for."""
     settings, context = source.settings, source.context
+    if isinstance(context.model, Motion) and len(context.model.by_gate) != len(source.states):
+        given, gates = len(context.model.by_gate), len(source.states)
+        raise InputError(f"The Motion has fields for {given} gates, but the study has {gates}.")
     source.estimate_scatter()
     estimate = source.start
     if context.model is not None:
