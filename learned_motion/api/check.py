@@ -32,7 +32,7 @@ def check_study(study: Study | ListModeStudy, reference: int = 0) -> list[str]:
         validate_study(study, Ranks.current().owns)
     elif study.mu_map is not None:
         check_mu_map(study.mu_map.values, study)
-    notes = []
+    notes: list[str] = []
     for where, findings in findings_of(study, reference):
         grave = [it for it in findings if it.weight >= 1]
         told = grave or [it for it in findings if it.weight >= _NARROW]

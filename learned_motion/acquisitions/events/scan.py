@@ -46,8 +46,8 @@ class ListModeScan:
     metadata: Mapping[str, str] = field(default_factory=dict)
     sources: tuple[Path, ...] = ()
     format: str = ""
-    gantry_axes: str = "LPS"
     singles: NDArray[np.float64] | None = None
+    gantry_axes: str = "LPS"
 
     def while_counting(self) -> "ListModeScan":
         """Return the scan without the time in which the scanner did not count."""

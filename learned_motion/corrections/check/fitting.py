@@ -73,18 +73,20 @@ class CoarseScan:
         self.step = step = 2 * radius / _VOXELS
         width = max(2 * radius / _BINS, _pitch(pooled))
         centres = width * np.arange(-(radius // width), radius // width + 1)
-        tents = (1 - np.abs(pooled.places[:, None] - centres) / width).clip(0)
+        tents = (1 - np.abs(pooled.cells.places[:, None] - centres) / width).clip(0)
 
         def binned(values: Array) -> Tensor:
             return torch.tensor(values @ tents / max(values.mean(), 1e-300)).float()
 
-        count = pooled.slabs.shape[0]
-        corner = np.array(pooled.slabs.origin) - (
-            count * pooled.slabs.spacing[0],
+        count = pooled.cells.slabs.shape[0]
+        corner = np.array(pooled.cells.slabs.origin) - (
+            count * pooled.cells.slabs.spacing[0],
             *[radius - step / 2] * 2,
         )
         self.box = Grid(
-            (3 * count, _VOXELS, _VOXELS), (pooled.slabs.spacing[0], step, step), tuple(corner)
+            (3 * count, _VOXELS, _VOXELS),
+            (pooled.cells.slabs.spacing[0], step, step),
+            tuple(corner),
         )
         self.mu_map, self.slabs = torch.zeros(self.box.shape), torch.arange(count, 2 * count)
         if pooled.mu_map is not None:
@@ -105,15 +107,17 @@ class CoarseScan:
 
         lines = pooled.flat.sum((0, 1))
         weight = (lines @ tents).clip(1e-30)
-        places = (lines * pooled.places) @ tents / weight
-        spread = ((lines * pooled.places**2) @ tents / weight - places**2).clip(0) + step**2 / 12
+        places = (lines * pooled.cells.places) @ tents / weight
+        spread = ((lines * pooled.cells.places**2) @ tents / weight - places**2).clip(
+            0
+        ) + step**2 / 12
         y, x = (np.indices((_VOXELS, _VOXELS)).reshape(2, -1) - (_VOXELS - 1) / 2) * step
         cos, sin = np.cos(pooled.angles)[:, None, None], np.sin(pooled.angles)[:, None, None]
         off = torch.tensor((x * cos + y * sin - places[..., None]) ** 2 / spread[..., None])
         height = torch.tensor(step**2 / np.sqrt(math.tau * spread))[..., None]
         self._lines = matrix = ((-off / 2).clamp(min=-30).exp() * height * (off < 16)).float()[None]
-        if pooled.timing is not None:
-            tof, times = pooled.timing
+        if pooled.cells.timing is not None:
+            tof, times = pooled.cells.timing
             along = np.linspace(-1.5, 1.5, 121) * radius
             chances = np.zeros((self.counts.shape[1], len(along)))
             np.add.at(chances, times, tof.probability(np.arange(len(tof))[:, None], along))
@@ -205,20 +209,26 @@ class CoarseScan:
 
 def _pitch(pooled: Pooled) -> float:
     """Return the distance between the scanner's own bins."""
-    return float(np.ptp(pooled.places)) / max(int(pooled.flat.any((0, 1)).sum(1).max()) - 1, 1)
+    return float(np.ptp(pooled.cells.places)) / max(
+        int(pooled.flat.any((0, 1)).sum(1).max()) - 1, 1
+    )
 
 
 def _radius(pooled: Pooled) -> float:
     """Return how far from the axis there is a body, and some of the air around it."""
-    tents = (1 - np.abs(pooled.places[:, None] - pooled.places) / (2 * _pitch(pooled))).clip(0)
+    tents = (
+        1 - np.abs(pooled.cells.places[:, None] - pooled.cells.places) / (2 * _pitch(pooled))
+    ).clip(0)
     lines = pooled.flat.sum((0, 1, 2)) @ tents
     rates = (pooled.counts.sum((0, 1, 2)) @ tents)[lines > 0] / lines[lines > 0]
     rates -= np.quantile(rates, 0.1)
-    reach = np.abs(pooled.places[lines > 0][rates >= 0.1 * rates.max()]).max()
+    reach = np.abs(pooled.cells.places[lines > 0][rates >= 0.1 * rates.max()]).max()
     if (mu_map := pooled.mu_map) is not None:
         step = max(1, round(mu_map.grid.size ** (1 / 3) / 40))
         sample = mu_map.values[::step, ::step, ::step]
         voxels = torch.nonzero(sample > 0.3 * sample.mean()).numpy() * step
-        points = voxels @ mu_map.grid.affine[:3, :3].T + mu_map.grid.origin - pooled.slabs.origin
+        points = (
+            voxels @ mu_map.grid.affine[:3, :3].T + mu_map.grid.origin - pooled.cells.slabs.origin
+        )
         reach = np.hypot(*points[:, 1:].T).max(initial=1.2 * reach) / 1.2
-    return float(np.clip(1.3 * reach, pooled.places[-1] / 8, pooled.places[-1]))
+    return float(np.clip(1.3 * reach, pooled.cells.places[-1] / 8, pooled.cells.places[-1]))

@@ -41,10 +41,7 @@ class Pooled:
         flat: the shape of randoms.
         factors, inverses: the lines' factors and their reciprocals, with one time.
         angles: each view's mean.
-        places: each bin's middle.
-        slabs: one voxel for each slab, in the coordinates of `grid` and `mu_map`.
         grid: the study's, unless it is sure to hold the body.
-        timing: the scanner's own bins, and the time that each goes into.
         inverse_gain: what the reciprocals gain in log-likelihood on detail that the sums lose.
         is_completed: whether the reconstruction adds the body that the map lacks.
     """
@@ -53,13 +50,11 @@ class Pooled:
     background: Array
     flat: Array
     factors: Array
-    inverses: Array | None
+    cells: "Cells"
     angles: Array
-    places: Array
-    slabs: Grid
     grid: Grid | None
     mu_map: Image | None
-    timing: tuple[TimeOfFlight, Array] | None
+    inverses: Array | None = None
     inverse_gain: float = 0.0
     is_completed: bool = False
 
@@ -89,11 +84,11 @@ def pool_gate(gate: Gate, grid: Grid, mu_map: Tensor | None, fewest_views: int) 
         z = grid.origin[0] + grid.spacing[0] * np.arange(grid.shape[0])
     tof = geometry.timing() if isinstance(geometry, TofGeometry) else None
     image = None if mu_map is None else Image(mu_map.cpu().reshape(grid.shape), grid)
-    cells = _Cells(z, grid, image, (0, 0, 0), float(np.abs(place).max()), tof)
+    cells = Cells(z, grid, image, (0, 0, 0), float(np.abs(place).max()), tof)
     planes = np.flatnonzero(cells.slab(z) >= 0)
     # STIR's timing bins rise towards negative y in view 0.
     times = np.arange(cells.shape[1]) - cells.shape[1] // 2
-    merging = np.float32(-getattr(geometry, "tof_sign", 1) * times[:, None] == cells.times)
+    merging = (-getattr(geometry, "tof_sign", 1) * times[:, None] == cells.times).astype("f4")
 
     def read(sinogram: Sinogram | None, over_time: Array, absent: float = 0) -> Array:
         if sinogram is None:
@@ -103,7 +98,7 @@ def pool_gate(gate: Gate, grid: Grid, mu_map: Tensor | None, fewest_views: int) 
         return np.stack([np.tensordot(over_time, it, 1) for it in rows], 2)
 
     # Planes and times are summed first, since that is quick.
-    stacking = np.float32(np.arange(cells.shape[0])[:, None] == cells.slab(z)[planes])
+    stacking = (np.arange(cells.shape[0])[:, None] == cells.slab(z)[planes]).astype("f4")
 
     def pooled(values: Array) -> Array:
         slab, time = np.arange(len(stacking))[:, None, None], times[:, None, None, None]
@@ -112,17 +107,21 @@ def pool_gate(gate: Gate, grid: Grid, mu_map: Tensor | None, fewest_views: int) 
 
     factors = read(gate.multiplicative, np.full((1, merging.shape[1]), 1 / merging.shape[1]), 1)
     live = factors > 0
-    counts, background = (read(it, merging) * live for it in (gate.data, gate.background))
+    counts, background = (read(it, merging) * live for it in (gate.sinogram, gate.background))
     inverses, gain = None, 0.0
     if gate.multiplicative is not None:
         inverses = live / np.where(live, factors, 1)
         gain = _inverse_gain(counts.sum(0), background.sum(0), factors[0])
     return Pooled(
-        *(pooled(counts).clip(0), pooled(background).clip(0), pooled(live) * cells.shares),
-        *(pooled(factors), None if inverses is None else pooled(inverses)),
-        *(cells.angles(angle), cells.places, cells.slabs, grid),
+        pooled(counts).clip(0),
+        pooled(background).clip(0),
+        pooled(live) * cells.shares,
+        pooled(factors),
+        cells,
+        cells.angles(angle),
+        grid,
         image,
-        cells.timing,
+        None if inverses is None else pooled(inverses),
         gain,
     )
 
@@ -131,7 +130,7 @@ def pool_events(study: ListModeStudy) -> Pooled:
     scanner, events = study.scan.scanner, study.scan.prompts.events
     crystals = (scanner.positions - scanner.centre).astype("f4").T.copy()
     ends = scanner.positions[:, 0].astype(float).round(1)
-    cells = _Cells(
+    cells = Cells(
         ends, study.grid, study.mu_map, scanner.centre, 0.85 * scanner.radius, scanner.tof
     )
 
@@ -153,16 +152,26 @@ def pool_events(study: ListModeStudy) -> Pooled:
     slab, angle, place = lines(pairs)
     singles = scanner.efficiencies.take(pairs.first) * scanner.efficiencies.take(pairs.second)
     return Pooled(
-        *(counts, np.zeros_like(counts), cells.sums(slab, angle, place, singles) * cells.shares),
+        counts,
+        np.zeros_like(counts),
+        cells.sums(slab, angle, place, singles) * cells.shares,
         cells.sums(slab, angle, place, np.concatenate([it.factors for it in parts])),
-        *(None, cells.angles(angle[:: len(angle) // 100_000 + 1]), cells.places, cells.slabs),
-        *(study.grid if study.grid_given else None, study.mu_map, cells.timing),
+        cells,
+        cells.angles(angle[:: len(angle) // 100_000 + 1]),
+        study.grid if study.grid_given else None,
+        study.mu_map,
         is_completed=True,
     )
 
 
-class _Cells:
-    """A line is `x cos(angle) + y sin(angle) = place`, and its time rises with y at angle 0."""
+class Cells:
+    """A line is `x cos(angle) + y sin(angle) = place`, and its time rises with y at angle 0.
+
+    Attributes:
+        places: each bin's middle.
+        slabs: one voxel for each slab, in the coordinates of `grid` and `mu_map`.
+        timing: the scanner's own bins, and the time that each goes into.
+    """
 
     def __init__(
         self,
@@ -187,7 +196,8 @@ class _Cells:
         self.slabs = Grid((count, 1, 1), (each * gap, 1, 1), (first, *axis[1:]))
         self.shape = count, 1 if tof is None else _TIMES, _VIEWS, _BINS + 1
         self.places = np.linspace(-1, 1, _BINS + 1) * max(radius, 1e-3)
-        self.times, self.shares, self.timing = np.zeros(1, int), np.ones(1), None
+        self.times, self.timing = np.zeros(1, int), None
+        self.shares: Array = np.ones(1)
         if tof is not None:
             half = _TIMES // 2
             self.times = np.rint(tof.centres / radius * 3.5).clip(-half, half).astype(int)
@@ -204,7 +214,7 @@ class _Cells:
         steps = angle.ravel() * (_VIEWS / math.pi)
         view = np.rint(steps).astype(int)
         off = np.bincount(view % _VIEWS, steps - view, _VIEWS)
-        off /= np.bincount(view % _VIEWS, None, _VIEWS).clip(1)
+        off = off / np.bincount(view % _VIEWS, None, _VIEWS).clip(1)
         return (np.arange(_VIEWS) + off) * (math.pi / _VIEWS)
 
     def sums(

@@ -16,16 +16,16 @@ from learned_motion.corrections.check.fitting import CoarseScan, Fit, Reading
 from learned_motion.corrections.check.pooling import Array
 from learned_motion.deform.resampling import resample
 
-# Shifts are shares of the body's width. A deep breath moves the diaphragm by up to a tenth of it.
-_SHIFTS, _AXIAL_SHIFTS = (0.12, 0.25), (0.22, 0.35)
-_SWAY, _BREATH = 0.04, 0.08
+# Shifts are shares of the body's width. A deep breath moves the diaphragm by up to a sixth of it.
+_SHIFTS, _AXIAL_SHIFTS = (0.12, 0.25), (0.25, 0.38)
+_SWAY, _BREATH = 0.04, 0.1
 _TURNS_DEG = (25, 55)
 # Fat is within this factor of water, and so is a map that allows for scatter.
 _LIKE_WATER = 1.3
 # Of the usual activity: an arm has more, and what a rough image spills has less.
 _ACTIVE = 0.15
 # What a voxel may gain from the noise, in nats, if less background lifts it off zero, and if it
-# loses its attenuation. Sound simulations gained up to half as much.
+# gains or loses its attenuation. Sound simulations gained up to half as much.
 _FREEDOM, _LITTLE_FREEDOM = 0.35, 0.015
 INVERT = "Give efficiencies as 'multiplicative', and correction factors as 'normalisation'"
 ONCE = "If the factors or the data allow for attenuation already, remove 'mu_map'"
@@ -67,7 +67,8 @@ def misreadings(
         axis = int(np.abs(shift).argmax())
         cause = f"with {name} shifted by about {abs(shift[axis]):.0f} mm along {'zyx'[axis]}"
         mend = "Correct 'scanner_centre', or the position in the map's header"
-        yield replace(given, mu_map=_moved(scan, mu_map, np.eye(3), shift), cause=cause, mend=mend)
+        moved = _moved(scan, mu_map, np.eye(3), shift)
+        yield replace(given, mu_map=moved, cause=cause, mend=mend, freedom=_LITTLE_FREEDOM * voxels)
 
 
 def excuses(scan: CoarseScan, reading: Reading, step: float) -> Iterator[Reading]:
@@ -83,12 +84,22 @@ def completed(scan: CoarseScan, fit: Fit) -> tuple[Reading, float]:
     if not scan.mu_map.any():
         return scan.given, 0.0
     trues, outside = (it.view(-1, *scan.box.shape[1:]) for it in (fit.trues, 1 - scan.in_body))
-    smooth = functional.avg_pool2d(trues, 3, 1, 1)
-    active = smooth > _ACTIVE * (smooth * trues).sum() / trues.sum()
+    active = _active(trues)
     lacking = torch.max_pool2d(active * outside, 3, 1, 1) * active
     mu_map = scan.mu_map.clone()
     mu_map[scan.slabs] = mu_map[scan.slabs].maximum(WATER_PER_CM * lacking)
     return replace(scan.given, mu_map=mu_map), float((trues * outside).sum() / trues.sum())
+
+
+def beside_grid(scan: CoarseScan, fit: Fit) -> float:
+    """Return the trues' share outside the grid, without the haze that scatter leaves there."""
+    trues = fit.trues.sum(0).view(1, *scan.box.shape[1:])
+    return float((trues * _active(trues)).flatten() @ (1 - scan.in_grid) / trues.sum())
+
+
+def _active(trues: Tensor) -> Tensor:
+    smooth = functional.avg_pool2d(trues, 3, 1, 1)
+    return smooth > _ACTIVE * (smooth * trues).sum() / trues.sum()
 
 
 def _turns(has_length: bool) -> Iterator[tuple[str, Array]]:

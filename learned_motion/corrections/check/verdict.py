@@ -13,7 +13,7 @@ from learned_motion.corrections.check.pooling import Array, Pooled
 # and beyond the errors of so coarse a model, as the share of the trues that it puts right.
 _LEAST_GAIN, _LEAST_SHARE = 40.0, 0.02
 # Shares of the trues: from outside the grid, from outside the map's body, and in error.
-_BESIDE_GRID, _BESIDE_MAP, _UNEXPLAINED = 0.1, 0.5, 0.4
+_BESIDE_GRID, _BESIDE_MAP, _UNEXPLAINED = 0.07, 0.5, 0.4
 # An arm gives about this share of the trues.
 _CUT_OFF = 0.04
 # Of the prompts. Scatter that is scaled a sixth too high stays below it.
@@ -41,7 +41,7 @@ def weigh(pooled: Pooled, name: str, to_turn: Callable[[Array], str]) -> list[Fi
     if scan.counts.shape[-1] < _FEWEST_BINS:
         return []
     findings, (fit,) = [], scan.fit([scan.given], _UPDATES)
-    if pooled.timing is not None:
+    if pooled.cells.timing is not None:
         other = scan.reversed_in_time()
         (turned,) = other.fit([other.given], _UPDATES)
         cause = "the counts fit better with the time of flight reversed, as STIR2PETSIRD writes it"
@@ -51,7 +51,7 @@ def weigh(pooled: Pooled, name: str, to_turn: Callable[[Array], str]) -> list[Fi
             scan, fit = other, turned
 
     # Time of flight makes EM converge twice as fast.
-    updates = _UPDATES if pooled.timing is None else _UPDATES // 2
+    updates = _UPDATES if pooled.cells.timing is None else _UPDATES // 2
 
     def best(options: Iterable[Reading], near: Fit) -> Fit:
         return max(scan.fit(list(options), updates, near), key=lambda it: it.log_likelihood)
@@ -83,7 +83,7 @@ def weigh(pooled: Pooled, name: str, to_turn: Callable[[Array], str]) -> list[Fi
     wide = replace(sound.reading, freedom=0.15 * float((1 - scan.in_grid).sum()) * len(scan.slabs))
     findings += _shadow(pooled, scan)
     free, held = scan.fit([wide, replace(sound.reading, in_grid=True)], updates, sound)
-    beside_grid = 1 - float((free.trues * scan.in_grid).sum() / free.trues.sum())
+    beside_grid = readings.beside_grid(scan, free)
     # A smooth background and a faint image look alike, so a share counts only if it is needed.
     weight = min(beside_grid / _BESIDE_GRID, _weight(scan, free, held))
     cause = f"{beside_grid:.0%} of the counts come from outside the image's grid"
@@ -124,7 +124,7 @@ def _shadow(pooled: Pooled, scan: CoarseScan) -> list[Finding]:
     if pooled.inverses is None:
         return []
     sums, lines = (it.sum((0, 1, 2)) for it in (pooled.factors, pooled.flat))
-    far = np.abs(pooled.places) / scan.radius
+    far = np.abs(pooled.cells.places) / scan.radius
     middle, sides = (
         sums[it].sum() / max(lines[it].sum(), 1e-30) for it in (far < 0.25, abs(far - 0.9) < 0.1)
     )
