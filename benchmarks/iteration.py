@@ -13,7 +13,7 @@ from pathlib import Path
 
 from benchmarks._tables import best_time, print_table
 from benchmarks.clinical import GATES, clinical_study
-from learned_motion.io.study.file import load_study
+from learned_motion.io.study.any_study import load_study
 from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.plan import em_pass
 from learned_motion.solvers.em.preparation import given_motion, load_data

@@ -10,7 +10,6 @@ from learned_motion.io.paths import natural_order
 from learned_motion.io.patterns import expand
 from learned_motion.io.study.describe import describe_study
 from learned_motion.io.study.init import init_study
-from learned_motion.io.study.list_mode_init import EVENT_KEYS, events_among, init_list_mode
 
 
 def run(arguments: list[str]) -> None:
@@ -28,12 +27,7 @@ def run(arguments: list[str]) -> None:
     names = [options["data"], *names] if options["data"] else names or ["."]
     options["motion"] = options.pop("motion_fields")
     files = [file for name in names for file in expand(name)]
-    if events := events_among(files):
-        rows = describe_study(init_list_mode(events, options, out))
-    elif idle := [key for key in EVENT_KEYS if options[key] is not None]:
-        raise InputError(f"{idle[0]}= is for a list-mode file, not for sinograms. Leave it out.")
-    else:
-        rows = describe_study(init_study(files, options, out))
+    rows = describe_study(init_study(files, options, out))
     print(out.read_text(encoding="utf-8"))
     print_rows(f"Wrote {out}", rows)
     print(f"\nNext: learned-motion reconstruct {shlex.quote(f'study={out}')} out=result")

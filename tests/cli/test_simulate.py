@@ -8,7 +8,7 @@ import torch
 from learned_motion.cli.main import main
 from learned_motion.experiments.simulation import simulate
 from learned_motion.io.formats.images import load_image
-from learned_motion.io.study.file import load_study
+from learned_motion.io.study.any_study import load_study
 from learned_motion.operators.projector import make_projector
 
 

@@ -8,7 +8,7 @@ import torch
 from learned_motion.core.motion import Motion
 from learned_motion.experiments.comparison import Baselines, best_psnr, share_of_gain
 from learned_motion.experiments.simulation import simulate
-from learned_motion.io.study.file import load_study
+from learned_motion.io.study.any_study import load_study
 
 
 def test_the_outside_derenzo_baselines_are_reproduced(cases):

@@ -12,7 +12,7 @@ from learned_motion.io.formats.fields import save_field
 from learned_motion.io.formats.images import load_image, read_image_file
 from learned_motion.io.formats.interfile.sinograms import load_sinogram
 from learned_motion.io.formats.nifti import save_image
-from learned_motion.io.study.file import load_study
+from learned_motion.io.study.any_study import load_study
 from learned_motion.networks.architectures import make_network
 from learned_motion.networks.weights import save_weights
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from learned_motion.core.errors import InputError
 from learned_motion.io.formats.images import load_image
-from learned_motion.io.study.file import load_study
+from learned_motion.io.study.any_study import load_study
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 # Each example writes the damaged file anew, so the fixtures can be shared.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from learned_motion.core.errors import InputError
-from learned_motion.io.study.file import load_study
+from learned_motion.io.study.any_study import load_study
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:learned_motion")
 

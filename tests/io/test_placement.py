@@ -8,7 +8,7 @@ from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.io.formats.nifti import save_image
-from learned_motion.io.study.file import load_study
+from learned_motion.io.study.any_study import load_study
 from learned_motion.io.study.mu_maps import hounsfield_to_mu
 from learned_motion.io.study.writer import save_study
 

@@ -8,7 +8,7 @@ import torch
 from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
 from learned_motion.core.sinogram import LazySinogram, read_views
-from learned_motion.io.study.file import load_study
+from learned_motion.io.study.any_study import load_study
 from learned_motion.io.study.writer import save_study
 
 CLEAN = """version: 1

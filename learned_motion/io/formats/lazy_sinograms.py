@@ -1,9 +1,8 @@
 """Sinograms that stay on disk until some of their views are needed."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -78,29 +77,17 @@ class MappedSinogram(LazySinogram):
                     )
 
 
-class CombinedSinogram(LazySinogram):
-    """The sum (`np.add`) or the product (`np.multiply`) of several sinograms."""
+class DerivedSinogram(LazySinogram):
+    """A function of other sinograms, such as their sum, taken of the views as they are read."""
 
-    def __init__(self, parts: Sequence[Sinogram], operation: np.ufunc) -> None:
-        self.shape, self.dtype = tuple(parts[0].shape), np.dtype(np.float32)
-        self._parts, self._operation = tuple(parts), operation
-
-    def read_views(self, views: Views) -> NDArray[Any]:
-        parts = (read_views(part, views).astype(np.float32, copy=False) for part in self._parts)
-        return reduce(self._operation, parts)
-
-
-class ReciprocalSinogram(LazySinogram):
-    """Efficiencies from correction factors. A factor of zero marks a bin that sees nothing."""
-
-    def __init__(self, factors: Sinogram) -> None:
-        self.shape, self.dtype = tuple(factors.shape), np.dtype(np.float32)
-        self._factors = factors
+    def __init__(self, function: Callable[..., NDArray[Any]], *parts: Sinogram) -> None:
+        self._function, self._parts, self.dtype = function, parts, np.dtype(np.float32)
+        planes = function(*(np.zeros((*it.shape[:-2], 1, 1), self.dtype) for it in parts))
+        self.shape = (*planes.shape[:-2], *parts[0].shape[-2:])
 
     def read_views(self, views: Views) -> NDArray[Any]:
-        values = read_views(self._factors, views).astype(np.float32, copy=False)
-        usable = values > np.finfo(np.float32).tiny
-        return np.divide(1, values, out=np.zeros_like(values), where=usable)
+        parts = (read_views(part, views).astype(self.dtype, copy=False) for part in self._parts)
+        return self._function(*parts)
 
 
 @dataclass(frozen=True)

@@ -126,9 +126,9 @@ def _stacked(files: list[ImageFile]) -> ImageFile:
         image = reordered_like(file.image, grid)
         if not image.grid.matches(grid):
             raise InputError(
-                f"The frames lie on different grids: the voxels of {file.sources[0]} are "
-                f"{voxels_of(image.grid)} from {spelt(image.grid.origin)}, but those of "
-                f"{first.sources[0].name} {voxels_of(grid)} from {spelt(grid.origin)}. "
+                f"The frames lie on different grids: {file.sources[0]} has "
+                f"{voxels_of(image.grid)} from {spelt(image.grid.origin)}, but "
+                f"{first.sources[0].name} has {voxels_of(grid)} from {spelt(grid.origin)}. "
                 "Resample them onto one, or register them in pairs with moving= and fixed=."
             )
         for key in ("Modality", "Units"):

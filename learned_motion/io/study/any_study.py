@@ -1,13 +1,13 @@
 """Reading a study file of either kind: gates of sinograms, or events."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from learned_motion.core.study import Study
-from learned_motion.io.formats.yaml_text import read_yaml
-from learned_motion.io.paths import PathLike
-from learned_motion.io.study import file
+from learned_motion.io.paths import PathLike, about
+from learned_motion.io.study.file import build_sinogram_study
+from learned_motion.io.study.schema import read_document
 
 if TYPE_CHECKING:
     from learned_motion.acquisitions.events.study import ListModeStudy
@@ -33,12 +33,16 @@ def load_study(path: PathLike, gates: Collection[int] | None = None) -> "Study |
     ...     load_study(folder).grid.shape
     (8, 8)
     """
-    path = Path(path).expanduser()
-    if path.is_dir():
-        path /= "study.yaml"
-    if isinstance(document := read_yaml(path), dict) and "events" in document:
-        from learned_motion.io.study.list_mode import build_list_mode_study
-        from learned_motion.io.study.list_mode_keys import parse_list_mode_keys
+    return build_study(*read_document(path), gates)
 
-        return build_list_mode_study(parse_list_mode_keys(document, path), path)
-    return file.load_study(path, gates)
+
+def build_study(
+    document: Mapping[str, Any], path: Path, gates: Collection[int] | None = None
+) -> "Study | ListModeStudy":
+    """Load what the keys of the study file at `path` name."""
+    if "events" not in document:
+        return build_sinogram_study(document, path, gates)
+    from learned_motion.io.study.list_mode import build_list_mode_study
+
+    with about(path):
+        return build_list_mode_study(document, path)

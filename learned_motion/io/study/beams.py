@@ -1,9 +1,8 @@
 """Parallel and fan beams in a study file: arrays, with their geometry in keys."""
 
 import math
-import warnings
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
@@ -13,17 +12,17 @@ import numpy as np
 from learned_motion.acquisitions.fan.geometry import FanGeometry
 from learned_motion.acquisitions.parallel.geometry import ParallelGeometry
 from learned_motion.core.atomic import atomic_file
-from learned_motion.core.errors import InputError
+from learned_motion.core.errors import InputError, warn
 from learned_motion.core.grid import Grid
 from learned_motion.core.sinogram import Sinogram
-from learned_motion.core.study import Gate
+from learned_motion.core.study import Gate, Study
 from learned_motion.io.formats.angles import check_units, read_angles, to_radians
 from learned_motion.io.formats.arrays import save_array
 from learned_motion.io.formats.images import ANY_VOLUME
 from learned_motion.io.limits import MAX_GRID_VOXELS, check_shape
 from learned_motion.io.paths import about, split_part
 from learned_motion.io.study.images import StudyImages
-from learned_motion.io.study.kind import GeometryKind, Keys, image_sizes
+from learned_motion.io.study.kind import GeometryKind, Keys
 from learned_motion.io.study.schema import GeometryKeys, ImageKeys, StudyKeys
 from learned_motion.io.study.sinograms import SinogramFile, check_alike
 from learned_motion.io.words import Rows
@@ -35,6 +34,7 @@ class Beams(GeometryKind[B]):
     """`lengths` are the fields of the geometry that are keys of the same name."""
 
     suffix = ".npy"
+    name: str
     lengths: tuple[str, ...]
 
     @abstractmethod
@@ -77,14 +77,7 @@ class Beams(GeometryKind[B]):
             keys["check_angles"] = False
         return keys, own
 
-    def save_sinogram(
-        self,
-        data: Sinogram,
-        geometry: B,
-        path: Path,
-        duration: float | None,
-        metadata: Mapping[str, str],
-    ) -> None:
+    def save_sinogram(self, data: Sinogram, gate: Gate, study: Study, path: Path) -> None:
         save_array(np.asarray(data), path)
 
     def describe(self, geometry: B) -> Rows:
@@ -119,10 +112,9 @@ class FanBeams(Beams[FanGeometry]):
         weights = [None if gate.weights is None else np.asarray(gate.weights) for gate in gates]
         with about("detector_offset"):
             offset = find_detector_offset(geometries, list(map(_line_integrals, gates)), weights)
-        warnings.warn(
+        warn(
             f"'detector_offset: auto' finds {offset:.4g} mm, or "
-            f"{offset / geometries[0].bin_size:.2f} bins. Write that in the study to keep it.",
-            stacklevel=2,
+            f"{offset / geometries[0].bin_size:.2f} bins. Write that in the study to keep it."
         )
         return [replace(geometry, detector_offset=offset) for geometry in geometries]
 
@@ -174,7 +166,7 @@ def _save_angles(angles: Sequence[float], path: Path) -> Keys:
 
 def _grid(keys: ImageKeys, geometry: B, file: SinogramFile, images: StudyImages) -> Grid:
     slices = tuple(file.data.shape[:-2])
-    shape, spacing = image_sizes(keys, len(slices) + 2, images)
+    shape, spacing = images.sizes(len(slices) + 2)
     if keys.like and shape is None:
         grid = images.read(keys.like, ANY_VOLUME if slices else None).image.grid
     else:

@@ -1,23 +1,23 @@
-"""Reading a study file, and checking everything that it names before any long work."""
+"""Loading a study of sinograms, and checking everything that it names before any long work."""
 
-import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from learned_motion.acquisitions.events.tof_sinograms import TofGeometry
 from learned_motion.acquisitions.validation import check_gates_alike
-from learned_motion.core.errors import InputError
+from learned_motion.core.errors import InputError, warn
 from learned_motion.core.progress import track
 from learned_motion.core.sinogram import Sinogram
 from learned_motion.core.study import Gate, Study
-from learned_motion.io.paths import PathLike, about
+from learned_motion.io.paths import about
 from learned_motion.io.study.durations import counts_differ, header_durations, stated_durations
 from learned_motion.io.study.images import StudyImages
 from learned_motion.io.study.kinds import kind_to_load
-from learned_motion.io.study.schema import GateKeys, StudyKeys, read_study_keys
+from learned_motion.io.study.schema import GateKeys, StudyKeys
 from learned_motion.io.study.sinograms import SinogramFile, SinogramStore, check_alike
 
 _NEGATIVE_COUNTS = (
@@ -26,23 +26,14 @@ _NEGATIVE_COUNTS = (
 )
 
 
-def load_study(path: PathLike, gates: Collection[int] | None = None) -> Study:
-    """Read a study file of sinograms, or the `study.yaml` in a folder.
-
-    `gates` are the indices of those whose sinograms this process will use; of the others only
-    the headers are read.
-    """
-    path = Path(path).expanduser()
-    if path.is_dir():
-        path /= "study.yaml"
-    return build_study(read_study_keys(path), path, gates)
-
-
-def build_study(keys: StudyKeys, path: Path, gates: Collection[int] | None = None) -> Study:
+def build_sinogram_study(
+    document: Mapping[str, Any], path: Path, gates: Collection[int] | None = None
+) -> Study:
     """Load what the keys of the study file at `path` name."""
+    with about(path):
+        keys = StudyKeys.parse(document)
     used = [gates is None or index in gates for index in range(len(keys.gates))]
-    store = SinogramStore()
-    images = StudyImages(keys, path.parent, is_scanner=keys.geometry is None)
+    store, images = SinogramStore(), StudyImages(keys, path)
     files = []
     for index, gate in enumerate(keys.gates):
         with about(f"{path}, gates[{index}]"):
@@ -55,7 +46,7 @@ def build_study(keys: StudyKeys, path: Path, gates: Collection[int] | None = Non
             raise InputError("'weights' need 'noise: gaussian'; counts carry their own variance.")
         if keys.tof_sign < 0 and not isinstance(geometries[0], TofGeometry):
             raise InputError("'tof_sign' needs sinograms with time of flight. Remove it.")
-        mu_map, own_maps = images.mu_maps(grid)
+        mu_map, own_maps = images.mu_maps([gate.mu_map for gate in keys.gates], grid)
         template = images.template(keys.template, grid)
 
     loaded, totals = [], []
@@ -77,8 +68,7 @@ def build_study(keys: StudyKeys, path: Path, gates: Collection[int] | None = Non
     if keys.noise == "poisson" and all(used):
         stated = any(header_durations(files)) or set(durations) != {1.0}
         _check_counts(keys, loaded, totals, path, stated)
-    read = [path, *(s for file in store.files.values() for s in file.sources), *images.sources]
-    sources = tuple(dict.fromkeys(source.absolute() for source in read))
+    sources = images.all_sources(each for file in store.files.values() for each in file.sources)
     content = tuple(loaded), grid, keys.noise, mu_map, template
     study = Study(*content, sources, images.metadata, names=_mu_map_names(keys), insist=keys.insist)
     with about(path):
@@ -148,4 +138,4 @@ def _check_counts(
         )
         if not stated and "gates" not in keys.insist:
             raise InputError(f"{problem} If they did last equally long, add 'insist: [gates]'.")
-        warnings.warn(problem, stacklevel=2)
+        warn(problem)

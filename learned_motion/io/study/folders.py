@@ -1,16 +1,15 @@
 """Finding the gates and corrections of a study in a folder of sinograms."""
 
 import re
-import warnings
 from pathlib import Path
 
-from learned_motion.core.errors import InputError
+from learned_motion.core.errors import InputError, warn
 from learned_motion.io.formats.interfile.gate_definitions import (
     definitions_of,
     gate_number,
     read_gate_definitions,
 )
-from learned_motion.io.paths import locate, require, suffix_of
+from learned_motion.io.paths import locate, require
 from learned_motion.io.study import gate_files
 
 
@@ -23,28 +22,6 @@ def gates_listed_in(definitions: Path) -> list[Path]:
     ]
 
 
-def other_definitions(gates: list[Path]) -> Path | None:
-    """Return a folder's one `.gdef` file that lists these gates, but is named for no files."""
-    folder, numbers = gates[0].parent, set(gate_files.gate_numbers(gates) or ())
-    entries = list(folder.iterdir())
-    named = {file.name.rpartition("_g")[0].casefold() for file in entries}
-    found = [it for it in entries if suffix_of(it) == ".gdef" and it.stem.casefold() not in named]
-    listed = read_gate_definitions(found[0]) if len(found) == 1 else {}
-    if listed and listed.keys() - {0} == numbers and set(listed.values()) != {1.0}:
-        warnings.warn(
-            f"The durations are taken from {found[0]}, which is not named after the sinograms. "
-            "Give duration= if it is not theirs.",
-            stacklevel=2,
-        )
-        return found[0]
-    if found:
-        warnings.warn(
-            f"{found[0]} is not used for the durations. To use it, add duration={found[0]}.",
-            stacklevel=2,
-        )
-    return None
-
-
 def _unlisted(gates: list[Path]) -> set[int | None]:
     """Return the numbers of the gates that their `.gdef` file leaves out, as STIR then does."""
     definitions = definitions_of(gates[0])
@@ -55,14 +32,9 @@ def _unlisted(gates: list[Path]) -> set[int | None]:
     if not listed & present:
         raise InputError(f"{definitions} lists none of the gates beside it. Correct its numbers.")
     if missing := sorted(listed - present - {0}):
-        warnings.warn(
-            f"{definitions} lists gate {missing[0]}, whose sinogram is missing.", stacklevel=2
-        )
+        warn(f"{definitions} lists gate {missing[0]}, whose sinogram is missing.")
     if unlisted := present - listed:
-        warnings.warn(
-            f"{definitions} does not list {len(unlisted)} of the gates, so they are left out.",
-            stacklevel=2,
-        )
+        warn(f"{definitions} does not list {len(unlisted)} of the gates, so they are left out.")
     return unlisted
 
 
@@ -112,5 +84,5 @@ def from_folder(
     used = {file for files in (data, *found.values()) for file in files}
     left = [file.name for files in roles.values() for file in files if file not in used]
     if left:
-        warnings.warn(f"These files are not used: {', '.join(left)}.", stacklevel=2)
+        warn(f"These files are not used: {', '.join(left)}.")
     return data, found

@@ -1,12 +1,11 @@
 """Finding a study's files from folders and patterns, and telling which gate each belongs to."""
 
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-from learned_motion.core.errors import InputError
+from learned_motion.core.errors import InputError, warn
 from learned_motion.io.formats.arrays import ARRAY_SUFFIXES
 from learned_motion.io.formats.interfile.header import Header
 from learned_motion.io.paths import natural_order, suffix_of
@@ -68,10 +67,9 @@ def for_each_gate(files: Sequence[Path], gates: Sequence[Path], key: str) -> lis
     single_valued = key in ("mu_map", "motion", "angles_deg", "angles_rad")
     for family in [list(files)] if single_valued else families(files):
         if len(family) == 1 and key == "background" and len(gates) > 1:
-            warnings.warn(
+            warn(
                 f"All of {family[0].name} is added to each gate. It must hold one gate's counts, "
-                "not the whole scan's.",
-                stacklevel=2,
+                "not the whole scan's."
             )
         if len(family) != len(gates) and (len(family) > 1 or key == "motion"):
             raise InputError(

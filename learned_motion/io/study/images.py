@@ -1,29 +1,32 @@
 """The images of a study: each read once, and brought onto its grid in patient coordinates."""
 
-import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
-from learned_motion.core.errors import InputError
+from learned_motion.core.errors import InputError, warn
 from learned_motion.core.exam import Exam
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.corrections.surroundings import map_on
 from learned_motion.deform.resampling import resample
+from learned_motion.io.formats.arrays import ARRAY_SUFFIXES, load_array
 from learned_motion.io.formats.exams import joined
 from learned_motion.io.formats.fields import field_on_grid, read_field_file
 from learned_motion.io.formats.image_file import ImageFile
 from learned_motion.io.formats.images import ANY_VOLUME, is_interfile, read_image_file
 from learned_motion.io.orientation import centre_of, spelt
-from learned_motion.io.paths import about, locate
+from learned_motion.io.paths import about, locate, suffix_of
 from learned_motion.io.study.mu_maps import to_mu_map, turned
 from learned_motion.io.study.overlap import planes_covered, share_kept, slab_around
-from learned_motion.io.study.schema import StudyKeys
+from learned_motion.io.study.schema import SharedKeys, StudyKeys
 
-_PLACE_THE_SCANNER = (
-    "Add 'scanner_centre:' to the study: the patient coordinates [z, y, x] of the scanner's "
+PLACE_THE_SCANNER = (
+    "Give 'scanner_centre:' in the study: the patient coordinates [z, y, x] of the scanner's "
     "centre, or an image that is centred there"
 )
 # Of the planes. The end planes of a scanner see too few counts to matter.
@@ -33,18 +36,24 @@ _WHOLE = 0.9
 class StudyImages:
     """`metadata` gathers what the files say of the patient and of the scanner's place."""
 
-    def __init__(self, keys: StudyKeys, folder: Path, is_scanner: bool) -> None:
+    def __init__(self, keys: SharedKeys, study_file: Path) -> None:
         self.metadata = Exam()
         self.sources: list[Path] = []
-        self._keys, self._folder, self._is_scanner = keys, folder, is_scanner
+        self._keys, self._study_file = keys, study_file
+        self._has_headers = isinstance(keys, StudyKeys) and keys.geometry is None
         self._files: dict[Path, ImageFile] = {}
 
     def locate(self, name: str) -> Path:
-        return locate(name, self._folder)
+        return locate(name, self._study_file.parent)
+
+    def all_sources(self, measured: Iterable[Path]) -> tuple[Path, ...]:
+        """Return each file that was read, once."""
+        read = (self._study_file, *measured, *self.sources)
+        return tuple(dict.fromkeys(source.absolute() for source in read))
 
     def read(self, name: str, grid: Grid | None = None) -> ImageFile:
         path = self.locate(name)
-        grid = grid or (ANY_VOLUME if self._is_scanner else None)
+        grid = grid or (ANY_VOLUME if self._has_headers else None)
         file = self._files.get(path) or read_image_file(path, grid, self.metadata)
         if file.format == "DICOM" and path not in self._files:
             self._note_patient(file, path)
@@ -53,9 +62,46 @@ class StudyImages:
         self.sources += file.sources
         return file
 
-    def mu_maps(self, grid: Grid) -> tuple[Tensor | None, list[Tensor | None]]:
+    def in_patient(self, names: Iterable[object]) -> dict[Path, ImageFile]:
+        """Read those of the named images that have their own place in the patient."""
+        paths = {name: self.locate(name) for name in names if isinstance(name, str)}
+        return {
+            path: self.read(name)
+            for name, path in paths.items()
+            if not is_interfile(path) and suffix_of(path) not in ARRAY_SUFFIXES
+        }
+
+    def scanner_centre(self) -> tuple[NDArray[np.float64], bool]:
+        """Return that key as a point, and whether an Interfile image gives it.
+
+        Such an image keeps the origin by which it was placed, and so must the others.
+        """
+        given = self._keys.scanner_centre
+        with about("scanner_centre"):
+            is_image = isinstance(given, str) and suffix_of(given) not in ARRAY_SUFFIXES
+            point = centre_of(self.read(str(given)).image.grid) if is_image else np.array(given)
+            if point.shape != (3,):
+                raise InputError("give three numbers [z, y, x], or a 3D image with a header.")
+        return point, is_image and is_interfile(self.locate(str(given)))
+
+    def sizes(self, ndim: int) -> tuple[tuple[int, ...] | None, tuple[float, ...] | None]:
+        """Return the shape and spacing that the keys give; `like` a bare array gives a shape."""
+        keys = self._keys.image
+        shape = tuple(keys.shape) if keys.shape else None
+        if keys.like and suffix_of(keys.like) in ARRAY_SUFFIXES:
+            if not keys.spacing:
+                raise InputError(f"{keys.like} has no voxel size. Add 'spacing' beside 'like'.")
+            shape = load_array(self.locate(keys.like)).shape
+        elif keys.like and keys.spacing:
+            raise InputError(f"{keys.like} has its own voxel size. Remove 'spacing' or 'like'.")
+        if keys.spacing and len(keys.spacing) == 1:
+            return shape, tuple(keys.spacing) * len(shape or range(ndim))
+        return shape, tuple(keys.spacing) if keys.spacing else None
+
+    def mu_maps(
+        self, names: list[str | None], grid: Grid
+    ) -> tuple[Tensor | None, list[Tensor | None]]:
         """Return the map that moves and each gate's own. A series gives a frame to each gate."""
-        names = [gate.mu_map for gate in self._keys.gates]
         moving = self._keys.mu_map
         maps = {n: self._mu_frames(n, grid) for n in dict.fromkeys([moving, *names]) if n}
         for name, frames in maps.items():
@@ -100,9 +146,8 @@ class StudyImages:
                 " Check its position, or widen 'image'. To leave it out, add 'insist: [coverage]'."
             )
         if planes < _WHOLE:
-            warnings.warn(
-                f"The {what} covers {planes:.0%} of the planes. Its last ones go on in the others.",
-                stacklevel=2,
+            warn(
+                f"The {what} covers {planes:.0%} of the planes. Its last ones go on in the others."
             )
         return [
             map_on(it, grid) if planes < 1 else resample(it.values, it.grid, grid) for it in frames
@@ -111,10 +156,9 @@ class StudyImages:
     def _note_patient(self, file: ImageFile, path: Path) -> None:
         frames = {found.get("FrameOfReferenceUID") for found in (self.metadata, file.metadata)}
         if len(frames - {None}) > 1:
-            warnings.warn(
+            warn(
                 f"{path} has another frame of reference than the study's other DICOM images, "
-                "so their coordinates may not agree.",
-                stacklevel=2,
+                "so their coordinates may not agree."
             )
         self.metadata = joined(self.metadata, file, self._keys.insist) | self.metadata.labels
 
@@ -127,8 +171,8 @@ class StudyImages:
         planes, kept = planes_covered(whole, grid), share_kept(part, grid)
         if self._keys.scanner_centre is not None:
             least, mend = 0.0, "Check 'scanner_centre'"
-        elif self._is_scanner:
-            least, mend = 0.5, _PLACE_THE_SCANNER
+        elif self._has_headers:
+            least, mend = 0.5, PLACE_THE_SCANNER
         else:
             least = 0.0 if self._keys.image.like else 0.75
             mend = "Correct its header, or take the grid from it with 'image: {like: ...}'"
@@ -139,3 +183,10 @@ class StudyImages:
                 f"([z,] y, x in LPS mm). {mend}."
             )
         return planes if grid.ndim == 3 else 1.0
+
+
+def question_position(image: Path) -> None:
+    warn(
+        f"No file says how the patient lay, so {image} is placed as for head first and supine. "
+        "Set 'patient_position' in the study to correct or confirm that."
+    )

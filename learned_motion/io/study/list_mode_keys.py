@@ -2,26 +2,16 @@
 
 import re
 from datetime import tzinfo
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, Field, ValidationError, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from learned_motion.acquisitions.events.isotopes import NAMES, find_isotope
-from learned_motion.core.errors import InputError
 from learned_motion.core.exam import offset_zone
 from learned_motion.io.formats.listmode.frames import POSITIONS
-from learned_motion.io.study.schema import Axes, SharedKeys, refuse_newer
-from learned_motion.io.study.values import (
-    Duration,
-    Name,
-    Number,
-    Section,
-    Size,
-    explain,
-    spelt_like,
-)
+from learned_motion.io.study.schema import Axes, SharedKeys
+from learned_motion.io.study.values import Duration, Name, Number, Section, Size
 
 _MOST_GATES = 64
 
@@ -56,10 +46,8 @@ def _zone(text: str) -> str:
 
 
 class GatingKeys(Section):
-    none_is_a_choice = ("signal",)
-
-    signal: Annotated[Name, spelt_like("data", "recorded", "none")] = "data"
-    by: Annotated[Literal["amplitude", "phase"], spelt_like("amplitude", "phase")] = "amplitude"
+    signal: Literal["data", "recorded", "none"] | Name = "data"
+    by: Literal["amplitude", "phase"] = "amplitude"
     gates: Annotated[Size, Field(le=_MOST_GATES)] = 8
 
     @model_validator(mode="after")
@@ -71,9 +59,7 @@ class GatingKeys(Section):
 
 class ListModeKeys(SharedKeys):
     events: Name
-    mu_map_matches: Annotated[
-        Literal["unknown", "reference"], spelt_like("unknown", "reference")
-    ] = "unknown"
+    mu_map_matches: Literal["unknown", "reference"] = "unknown"
     gating: GatingKeys = GatingKeys()
     patient_position: Annotated[Name, AfterValidator(_position)] | None = None
     gantry_axes: Axes | None = None
@@ -83,17 +69,14 @@ class ListModeKeys(SharedKeys):
     time_zone: Annotated[Name, AfterValidator(_zone)] | None = None
     calibration: Annotated[Number, Field(gt=0)] | None = None
 
-
-def parse_list_mode_keys(document: dict[str, Any], path: Path) -> ListModeKeys:
-    refuse_newer(document, path)
-    if "gates" in document:
-        raise InputError(
-            f"{path} has both 'events' and 'gates'. Keep one; the number of gates to sort events "
-            "into is 'gating: {gates: 8}'."
-        )
-    if not isinstance(document.get("gating", {}), dict):
-        raise InputError(f"{path}: 'gating' must hold keys, as in 'gating: {{signal: none}}'.")
-    try:
-        return ListModeKeys.model_validate(document)
-    except ValidationError as error:
-        raise InputError(f"{path}: {explain(error)}") from None
+    @model_validator(mode="before")
+    @classmethod
+    def _is_gated_by_keys(cls, given: dict[str, Any]) -> dict[str, Any]:
+        if "gates" in given:
+            raise ValueError(
+                "it has both 'events' and 'gates'. Keep one; the number of gates to sort events "
+                "into is 'gating: {gates: 8}'"
+            )
+        if not isinstance(given.get("gating", {}), dict):
+            raise ValueError("'gating' must hold keys, as in 'gating: {signal: none}'")
+        return given

@@ -4,7 +4,6 @@ STIR's files are in the scanner's coordinates, and NIfTI and DICOM files in the 
 patient's position gives the signs between the two, and the scanner's centre the shift.
 """
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -18,11 +17,11 @@ from learned_motion.acquisitions.cylindrical.geometry import (
     CylindricalGeometry,
     PatientPosition,
 )
-from learned_motion.core.errors import InputError
+from learned_motion.core.errors import InputError, warn
 from learned_motion.core.grid import Grid
 from learned_motion.io.formats.interfile.header import Header
 from learned_motion.io.formats.interfile.images import frame_metadata, read_grid
-from learned_motion.io.orientation import centre_of, grid_along_axes
+from learned_motion.io.orientation import centre_of
 
 
 def agreed_position(stated: Mapping[Path, str | None]) -> PatientPosition:
@@ -61,23 +60,16 @@ def placed_as_in_stir(geometry: CylindricalGeometry, header: Header) -> Cylindri
     if shift < 0.01 * grid.spacing[0]:
         return geometry
     if offset := header.number("first pixel offset (mm)[3]", 0):
-        warnings.warn(
+        warn(
             f"{header.path} is not as long as the scanner. Its first plane is put {offset:.3g} mm "
-            f"from ring 0, as its header says; STIR's projectors would shift it by {shift:.3g} mm.",
-            stacklevel=2,
+            f"from ring 0, as its header says; STIR's projectors would shift it by {shift:.3g} mm."
         )
         return geometry
-    warnings.warn(
+    warn(
         f"{header.path} is not as long as the scanner and has no z offset, so it is centred on "
-        f"the rings, as in STIR. Its first plane is then {shift:.3g} mm from ring 0.",
-        stacklevel=2,
+        f"the rings, as in STIR. Its first plane is then {shift:.3g} mm from ring 0."
     )
     return centred_on(geometry, (centre_of(grid)[0], *scanner_centre(geometry)[1:]))
-
-
-def along_scanner(grid: Grid, geometry: CylindricalGeometry) -> Grid:
-    """Return the same voxels, ordered along the scanner's axes."""
-    return grid_along_axes(grid, PATIENT_SIGNS[geometry.patient_position])
 
 
 def in_view(grid: Grid, geometry: CylindricalGeometry) -> bool:

@@ -1,17 +1,16 @@
 """A cylindrical PET scanner in a study file: Interfile sinograms, placed in the patient."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry
+from learned_motion.acquisitions.cylindrical.geometry import PATIENT_SIGNS, CylindricalGeometry
 from learned_motion.acquisitions.events.tof_sinograms import TofGeometry
-from learned_motion.core.errors import InputError
+from learned_motion.core.errors import InputError, warn
 from learned_motion.core.grid import Grid
 from learned_motion.core.sinogram import Sinogram
-from learned_motion.io.formats.arrays import ARRAY_SUFFIXES
+from learned_motion.core.study import Gate, Study
 from learned_motion.io.formats.image_file import ImageFile
 from learned_motion.io.formats.images import is_interfile
 from learned_motion.io.formats.interfile.header import Header
@@ -20,18 +19,18 @@ from learned_motion.io.formats.interfile.kept_keys import BED_KEYS, read_kept_ke
 from learned_motion.io.formats.interfile.sinograms import InterfileSinogram, save_sinogram
 from learned_motion.io.formats.interfile.timing import describe_timing
 from learned_motion.io.limits import MAX_GRID_VOXELS, check_shape
-from learned_motion.io.orientation import as_volume, centre_of, spelt
-from learned_motion.io.paths import about, suffix_of
+from learned_motion.io.orientation import as_volume, centre_of, grid_along_axes, spelt
+from learned_motion.io.paths import about
 from learned_motion.io.study import placement
-from learned_motion.io.study.images import StudyImages
-from learned_motion.io.study.kind import GeometryKind, Keys, image_sizes
+from learned_motion.io.study.images import StudyImages, question_position
+from learned_motion.io.study.kind import GeometryKind, Keys
 from learned_motion.io.study.schema import ImageKeys, StudyKeys
 from learned_motion.io.study.sinograms import SinogramFile, check_alike
 from learned_motion.io.words import Rows
 
 
 class Scanners(GeometryKind[CylindricalGeometry]):
-    name, suffix = "cylindrical", ".hs"
+    suffix = ".hs"
 
     def load(
         self, keys: StudyKeys, files: Sequence[SinogramFile], images: StudyImages
@@ -53,15 +52,10 @@ class Scanners(GeometryKind[CylindricalGeometry]):
             raise InputError("A study file cannot hold gates whose scanners or sinograms differ.")
         return None, [{} for _ in geometries]
 
-    def save_sinogram(
-        self,
-        data: Sinogram,
-        geometry: CylindricalGeometry,
-        path: Path,
-        duration: float | None,
-        metadata: Mapping[str, str],
-    ) -> None:
-        save_sinogram(data, geometry, path, duration, kept=metadata)
+    def save_sinogram(self, data: Sinogram, gate: Gate, study: Study, path: Path) -> None:
+        assert isinstance(gate.geometry, CylindricalGeometry)
+        duration = gate.duration if data is gate.sinogram else None
+        save_sinogram(data, gate.geometry, path, duration, kept=study.metadata)
 
     def describe(self, geometry: CylindricalGeometry) -> Rows:
         scanner, segments = geometry.scanner, geometry.segments
@@ -85,27 +79,18 @@ def _placed(
 ) -> CylindricalGeometry:
     """Return the sinograms' geometry in patient coordinates, and tell `images` of its place."""
     _check_one_bed(sinograms)
-    centre = keys.scanner_centre
     names = [keys.image.like, keys.mu_map, *(gate.mu_map for gate in keys.gates), keys.template]
-    paths = {name: images.locate(name) for name in [*names, centre] if isinstance(name, str)}
-    headers = {name: Header(path) for name, path in paths.items() if is_interfile(path)}
+    named = [name for name in [*names, keys.scanner_centre] if isinstance(name, str)]
+    headers = [Header(path) for path in map(images.locate, named) if is_interfile(path)]
+    in_patient = images.in_patient(named)
     stated: dict[Path, str | None] = {Path("the study"): keys.patient_position}
-    for header in [*(sinogram.header for sinogram in sinograms), *headers.values()]:
+    for header in [*(sinogram.header for sinogram in sinograms), *headers]:
         stated[header.path] = header.patient_position()
-    in_patient = {
-        path: images.read(name)
-        for name, path in paths.items()
-        if name not in headers and suffix_of(path) not in ARRAY_SUFFIXES
-    }
     if keys.patient_position is None:
         stated |= {path: file.metadata.get("PatientPosition") for path, file in in_patient.items()}
     if in_patient and not any(stated.values()):
-        warnings.warn(
-            f"No file says how the patient lay, so {next(iter(in_patient))} is placed as for head "
-            "first and supine. Set 'patient_position' in the study to correct or confirm that.",
-            stacklevel=2,
-        )
-    origins = [header.scanner_origin() for header in (sinograms[0].header, *headers.values())]
+        question_position(next(iter(in_patient)))
+    origins = [header.scanner_origin() for header in (sinograms[0].header, *headers)]
     geometry = replace(
         sinograms[0].geometry,
         patient_position=placement.agreed_position(stated),
@@ -115,18 +100,12 @@ def _placed(
     if isinstance(geometry, TofGeometry):
         geometry = replace(geometry, tof_sign=int(keys.tof_sign))
 
-    if centre is None:
+    if keys.scanner_centre is None:
         _question_the_bed(geometry, in_patient)
-        first = next(iter(headers.values()), None)
-        return placement.placed_as_in_stir(geometry, first) if first else geometry
-    with about("scanner_centre"):
-        if isinstance(centre, str) and suffix_of(centre) not in ARRAY_SUFFIXES:
-            geometry = placement.centred_on(geometry, centre_of(images.read(centre).image.grid))
-        elif isinstance(centre, list) and len(centre) == 3:
-            geometry = placement.centred_on(geometry, centre)
-        else:
-            raise InputError("give three numbers [z, y, x], or an image with a header.")
-    if not (isinstance(centre, str) and centre in headers):
+        return placement.placed_as_in_stir(geometry, headers[0]) if headers else geometry
+    centre, of_interfile = images.scanner_centre()
+    geometry = placement.centred_on(geometry, centre)
+    if not of_interfile:
         images.metadata |= frame_metadata(geometry.patient_position, geometry.origin)
     return geometry
 
@@ -138,24 +117,23 @@ def _question_the_bed(geometry: CylindricalGeometry, files: Mapping[Path, ImageF
         grid = as_volume(file.image).grid
         centred = math.dist(centre_of(grid), centre) < max(grid.spacing)
         if not any(geometry.origin) and (file.format == "DICOM" or not centred):
-            warnings.warn(
+            warn(
                 f"Sinograms do not say where the bed was, so {path} is taken to have the "
                 f"scanner's centre at z = {centre[0]:g}, y = x = 0. "
-                "Set 'scanner_centre' in the study to correct or confirm that.",
-                stacklevel=2,
+                "Set 'scanner_centre' in the study to correct or confirm that."
             )
             return
 
 
 def _grid(keys: ImageKeys, geometry: CylindricalGeometry, images: StudyImages) -> Grid:
-    shape, spacing = image_sizes(keys, 3, images)
+    shape, spacing = images.sizes(3)
     if not keys.like or shape is not None:
         grid = geometry.default_grid(shape, spacing)
         check_shape(grid.shape, "the grid", MAX_GRID_VOXELS)
         return grid
     like = images.read(keys.like).image.grid
     with about(images.locate(keys.like)):
-        grid = placement.along_scanner(like, geometry)
+        grid = grid_along_axes(like, PATIENT_SIGNS[geometry.patient_position])
         if not placement.in_view(grid, geometry):
             raise InputError(
                 "it lies outside the scanner's field of view. If it is centred on the scanner, "

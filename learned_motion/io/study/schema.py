@@ -1,10 +1,9 @@
 """The keys of a study file."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from learned_motion.acquisitions.cylindrical.geometry import PatientPosition
 from learned_motion.core.errors import InputError
@@ -12,6 +11,7 @@ from learned_motion.core.study import Noise, refusal_names
 from learned_motion.io.formats.listmode.frames import axes_matrix
 from learned_motion.io.formats.yaml_text import read_yaml
 from learned_motion.io.limits import MAX_GATES
+from learned_motion.io.paths import PathLike
 from learned_motion.io.study.values import (
     Duration,
     Length,
@@ -23,8 +23,6 @@ from learned_motion.io.study.values import (
     Shift,
     Size,
     as_numbers,
-    explain,
-    spelt_like,
 )
 from learned_motion.io.text import parse_number
 
@@ -48,7 +46,6 @@ def _sign(number: float) -> int:
 
 
 Axes = Annotated[Name, AfterValidator(_axes)]
-MuUnits = Literal["1/cm", "1/mm", "1/m", "HU"]
 
 
 class AngleKeys(Section):
@@ -70,11 +67,11 @@ class AngleKeys(Section):
 
 
 class GeometryKeys(AngleKeys):
-    type: Annotated[Literal["parallel", "fan"], spelt_like("parallel", "fan")] = "parallel"
+    type: Literal["parallel", "fan"] = "parallel"
     bin_size: Length
     source_distance: Length | None = None
     detector_distance: Annotated[Shift, Field(ge=0)] | None = None
-    detector_offset: Annotated[Shift | Literal["auto"], spelt_like("auto")] | None = None
+    detector_offset: Shift | Literal["auto"] | None = None
     check_angles: bool = True
 
     @model_validator(mode="after")
@@ -126,7 +123,7 @@ class SharedKeys(Section):
     version: Size = STUDY_VERSION
     image: ImageKeys = ImageKeys()
     mu_map: Name | None = None
-    mu_map_units: Annotated[MuUnits, spelt_like("1/cm", "1/mm", "1/m", "HU")] | None = None
+    mu_map_units: Literal["1/cm", "1/mm", "1/m", "HU"] | None = None
     mu_map_scale: Annotated[Number, Field(gt=0)] = 1.0
     mu_map_offset: Shift | None = None
     mu_map_kv: Annotated[Number, Field(ge=60, le=160)] | None = None
@@ -151,46 +148,27 @@ class StudyKeys(SharedKeys):
         list[Annotated[GateKeys, BeforeValidator(_gate)]],
         Field(min_length=1, max_length=MAX_GATES),
     ]
-    noise: Annotated[Noise, spelt_like("poisson", "gaussian")] = "poisson"
+    noise: Noise = "poisson"
     geometry: GeometryKeys | None = None
     template: Name | None = None
-    patient_position: Annotated[PatientPosition, spelt_like("HFS", "HFP", "FFS", "FFP")] | None = (
-        None
-    )
+    patient_position: PatientPosition | None = None
 
 
-def read_study_keys(path: Path) -> StudyKeys:
+def read_document(path: PathLike) -> tuple[dict[str, Any], Path]:
+    """Return the keys of a study file or of the `study.yaml` in a folder, and that file."""
+    path = Path(path).expanduser()
+    if path.is_dir():
+        path /= "study.yaml"
     document = read_yaml(path)
     if not isinstance(document, dict):
         raise InputError(
             f"{path} is not a study file, which lists its sinograms under 'gates:'. "
             "`learned-motion init` writes one."
         )
-    if "events" in document:
-        raise InputError(f"{path} names list-mode events, but a study of sinograms is needed here.")
-    return parse_study_keys(document, path)
-
-
-def refuse_newer(document: dict[str, Any], path: Path) -> None:
     version = parse_number(str(document.get("version")))
     if version is not None and version > STUDY_VERSION:
         raise InputError(
             f"{path} has version {version:g}, but this release reads version {STUDY_VERSION}. "
             "Upgrade learned-motion."
         )
-
-
-def parse_study_keys(document: dict[str, Any], path: Path) -> StudyKeys:
-    refuse_newer(document, path)
-    try:
-        return StudyKeys.model_validate(document)
-    except ValidationError as error:
-        raise InputError(f"{path}: {explain(error)}") from None
-
-
-def parse_geometry_keys(given: Mapping[str, Any]) -> GeometryKeys:
-    named = {key: str(value) if isinstance(value, Path) else value for key, value in given.items()}
-    try:
-        return GeometryKeys.model_validate(named)
-    except ValidationError as error:
-        raise InputError(explain(error)) from None
+    return document, path

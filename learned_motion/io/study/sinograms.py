@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +18,11 @@ from learned_motion.io.formats.arrays import ARRAY_SUFFIXES, load_array
 from learned_motion.io.formats.images import is_interfile
 from learned_motion.io.formats.interfile.layout import LIST_MODE_ADVICE
 from learned_motion.io.formats.interfile.sinograms import InterfileSinogram, load_sinogram
-from learned_motion.io.formats.interfile.timing import (
-    RepeatedSinogram,
-    describe_timing,
-    timing_bins,
-)
+from learned_motion.io.formats.interfile.timing import describe_timing, timing_bins
 from learned_motion.io.formats.lazy_sinograms import (
     Block,
-    CombinedSinogram,
+    DerivedSinogram,
     MappedSinogram,
-    ReciprocalSinogram,
     Statistics,
     statistics,
 )
@@ -103,8 +99,8 @@ class SinogramStore:
         if bins == 1 or file.data.shape[0] * bins != data.data.shape[0] or key == "weights":
             return file
         if (file, key) not in self._repeated:
-            values = RepeatedSinogram(file.data, bins, 1 / bins if key == "background" else 1)
-            self._repeated[file, key] = replace(file, data=values)
+            repeat = partial(_repeated, bins, 1 / bins if key == "background" else 1)
+            self._repeated[file, key] = replace(file, data=DerivedSinogram(repeat, file.data))
         return self._repeated[file, key]
 
     def check_values(self, file: SinogramFile, if_negative: str | None) -> Statistics:
@@ -129,11 +125,21 @@ class SinogramStore:
     ) -> Sinogram | None:
         """Return the sum or product of `files` and of one over `reciprocals`; None for neither."""
         parts = [file.data for file in files]
-        parts += [ReciprocalSinogram(file.data) for file in reciprocals]
+        parts += [DerivedSinogram(_reciprocal, file.data) for file in reciprocals]
         if not parts:
             return None
-        combined = parts[0] if len(parts) == 1 else CombinedSinogram(parts, operation)
+        combined = reduce(partial(DerivedSinogram, operation), parts)
         return self._combined.setdefault((operation, tuple(files), tuple(reciprocals)), combined)
+
+
+def _reciprocal(factors: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Return efficiencies. A correction factor of zero marks a bin that sees nothing."""
+    usable = factors > np.finfo(np.float32).tiny
+    return np.divide(1, factors, out=np.zeros_like(factors), where=usable)
+
+
+def _repeated(bins: int, scale: float, values: NDArray[np.float32]) -> NDArray[np.float32]:
+    return np.tile(values * np.float32(scale), (bins, 1, 1))
 
 
 def check_alike(file: SinogramFile, first: SinogramFile, same_views: bool = True) -> None:

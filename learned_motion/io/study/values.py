@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from typing import Annotated, Any, ClassVar
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import (
     AfterValidator,
@@ -14,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from learned_motion.core.errors import suggest
+from learned_motion.core.errors import InputError, suggest
 from learned_motion.io.limits import MAX_LENGTH_MM, MIN_LENGTH_MM
 from learned_motion.io.text import parse_number
 
@@ -57,11 +58,17 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
-def spelt_like(*choices: str) -> BeforeValidator:
-    spelling = {choice.lower(): choice for choice in choices}
-    return BeforeValidator(
-        lambda value: spelling.get(unicodedata.normalize("NFKC", str(value)).lower(), value)
-    )
+def _choices(annotation: Any) -> list[str]:
+    """Return the words that a key's type lists."""
+    parts = get_args(annotation)
+    if get_origin(annotation) is Literal:
+        return list(parts)
+    return [word for part in parts for word in _choices(part)]
+
+
+def _respelt(value: Any, choices: list[str]) -> Any:
+    typed = unicodedata.normalize("NFKC", str(value)).lower()
+    return next((word for word in choices if word.lower() == typed), value)
 
 
 Number = Annotated[float, BeforeValidator(_number)]
@@ -78,8 +85,13 @@ NumbersOrFile = Annotated[
 
 class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-    # For other keys, `none` means the same as leaving them out.
-    none_is_a_choice: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> Self:
+        try:
+            return cls.model_validate(given)
+        except ValidationError as error:
+            raise InputError(_explain(error)) from None
 
     @model_validator(mode="before")
     @classmethod
@@ -97,14 +109,16 @@ class Section(BaseModel):
             raise ValueError(f"unknown key '{key}'. {suggest(key, cls.model_fields)}")
         if blank := [key for key, value in given.items() if value == ""]:
             raise ValueError(f"'{blank[0]}' has no value. Give it one, or remove the key")
-        return {
-            key: value
-            for key, value in given.items()
-            if value is not None and (key in cls.none_is_a_choice or str(value).lower() != "none")
-        }
+        kept = {}
+        for key, value in given.items():
+            choices = _choices(cls.model_fields[key].annotation)
+            # Unless it is one of the choices, `none` means the same as leaving the key out.
+            if value is not None and (str(value).lower() != "none" or "none" in choices):
+                kept[key] = _respelt(value, choices)
+        return kept
 
 
-def explain(error: ValidationError) -> str:
+def _explain(error: ValidationError) -> str:
     problems = error.errors()
     # Of a value that may be a file or a list, a list's own problem says the most.
     problem = next((found for found in problems if found["type"] != "string_type"), problems[0])

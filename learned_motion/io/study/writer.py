@@ -13,8 +13,7 @@ from learned_motion.core.atomic import atomic_file
 from learned_motion.core.errors import InputError
 from learned_motion.core.image import Image
 from learned_motion.core.measurements import Measurements
-from learned_motion.core.sinogram import Sinogram
-from learned_motion.core.study import Gate, Study
+from learned_motion.core.study import Study
 from learned_motion.io.formats.fields import save_field
 from learned_motion.io.formats.nifti import save_image
 from learned_motion.io.paths import PathLike
@@ -45,30 +44,49 @@ def save_study(study: Study, folder: PathLike) -> Path:
             "save_study writes sinograms, but this study holds events or other measurements. "
             "Name a list-mode file under 'events:' in a study file instead."
         )
-    files = _Files(Path(folder), study)
+    folder, grid, geometries = Path(folder), study.grid, [gate.geometry for gate in study.gates]
+    kind = kind_to_save(geometries)
     validate_study(study)
-    geometry, own = files.kind.save([gate.geometry for gate in study.gates], Path(folder))
+    names: dict[int, str] = {}
+
+    def once(item: Any, name: str, write: Callable[..., None], *details: Any) -> str | None:
+        """Return the name of an object's file, which is written when it is first asked for."""
+        if item is not None and id(item) not in names:
+            write(item, *details, folder / name)
+            names[id(item)] = name
+        return names.get(id(item))
+
+    def image(values: Tensor, path: Path) -> None:
+        save_image(Image(values, grid), path)
+
+    geometry, own = kind.save(geometries, folder)
     document: dict[str, Any] = {"version": STUDY_VERSION, "noise": study.noise}
-    document |= {"geometry": geometry, "image": files.grid_keys()}
-    document["mu_map"] = files.image(study.mu_map, "mu_map")
+    document["geometry"] = geometry
+    if geometries[0].default_grid(grid.shape, grid.spacing).matches(grid):
+        document["image"] = {"shape": list(grid.shape), "spacing": list(grid.spacing)}
+    else:
+        image(torch.zeros(grid.shape), folder / "grid.nii.gz")
+        document["image"] = {"like": "grid.nii.gz"}
+    document["mu_map"] = once(study.mu_map, "mu_map.nii.gz", image)
     if study.mu_map is not None or any(gate.mu_map is not None for gate in study.gates):
         document["mu_map_units"] = "1/cm"
-    document["template"] = files.image(study.template, "template")
-    document["tof_sign"] = -1 if getattr(study.gates[0].geometry, "tof_sign", 1) < 0 else None
+    document["template"] = once(study.template, "template.nii.gz", image)
     document["insist"] = list(study.insist) or None
+    document["tof_sign"] = -1 if getattr(geometries[0], "tof_sign", 1) < 0 else None
     document["gates"] = []
     for index, gate in enumerate(study.gates):
+        sinogram = kind.save_sinogram, gate, study
         keys: dict[str, Any] = {
-            "data": files.sinogram(gate.sinogram, gate, f"gate{index}", gate.duration),
+            "data": once(gate.sinogram, f"gate{index}{kind.suffix}", *sinogram),
             "duration": float(gate.duration),
             "time": None if gate.time is None else float(gate.time),
         }
         for key in ("multiplicative", "background", "weights"):
-            keys[key] = files.sinogram(getattr(gate, key), gate, f"{key}{index}")
-        keys["mu_map"] = files.image(gate.mu_map, f"mu_map{index}")
-        keys["motion"] = files.field(gate.motion, f"motion{index}")
+            keys[key] = once(getattr(gate, key), f"{key}{index}{kind.suffix}", *sinogram)
+        keys["mu_map"] = once(gate.mu_map, f"mu_map{index}.nii.gz", image)
+        keys["motion"] = once(gate.motion, f"motion{index}.nii.gz", save_field, grid)
         document["gates"].append(keys | own[index])
-    return write_study_file(document, Path(folder) / "study.yaml")
+    return write_study_file(document, folder / "study.yaml")
 
 
 def write_study_file(document: dict[str, Any], path: Path, comment: str = "") -> Path:
@@ -90,49 +108,3 @@ def without_none(value: Any) -> Any:
         items = {key: without_none(item) for key, item in value.items()}
         return {key: item for key, item in items.items() if item not in (None, {})}
     return [without_none(item) for item in value] if isinstance(value, list) else value
-
-
-class _Files:
-    """Writes each object once, and returns its file's name."""
-
-    def __init__(self, folder: Path, study: Study) -> None:
-        self.kind = kind_to_save([gate.geometry for gate in study.gates])
-        self._folder, self._study, self._grid = folder, study, study.grid
-        self._names: dict[int, str] = {}
-
-    def _once(self, item: object, name: str, write: Callable[[Path], None]) -> str:
-        if id(item) not in self._names:
-            write(self._folder / name)
-            self._names[id(item)] = name
-        return self._names[id(item)]
-
-    def sinogram(
-        self, data: Sinogram | None, gate: Gate, stem: str, duration: float | None = None
-    ) -> str | None:
-        if data is None:
-            return None
-        save, metadata = self.kind.save_sinogram, self._study.metadata
-        return self._once(
-            data,
-            stem + self.kind.suffix,
-            lambda p: save(data, gate.geometry, p, duration, metadata),
-        )
-
-    def image(self, values: Tensor | None, stem: str) -> str | None:
-        if values is None:
-            return None
-        return self._once(
-            values, f"{stem}.nii.gz", lambda p: save_image(Image(values, self._grid), p)
-        )
-
-    def field(self, values: Tensor | None, stem: str) -> str | None:
-        if values is None:
-            return None
-        return self._once(values, f"{stem}.nii.gz", lambda p: save_field(values, self._grid, p))
-
-    def grid_keys(self) -> dict[str, Any]:
-        grid = self._grid
-        if self._study.gates[0].geometry.default_grid(grid.shape, grid.spacing).matches(grid):
-            return {"shape": list(grid.shape), "spacing": list(grid.spacing)}
-        save_image(Image(torch.zeros(grid.shape), grid), self._folder / "grid.nii.gz")
-        return {"like": "grid.nii.gz"}

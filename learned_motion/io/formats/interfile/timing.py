@@ -1,14 +1,8 @@
 """Time of flight in STIR's sinograms: a fifth axis, outside the segments."""
 
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
-
 from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry
 from learned_motion.acquisitions.events.timing import MM_PER_PS
 from learned_motion.acquisitions.events.tof_sinograms import TofGeometry
-from learned_motion.core.sinogram import LazySinogram, Sinogram, read_views
 from learned_motion.io.formats.interfile.header import Header
 from learned_motion.io.formats.interfile.kept_keys import (
     TOF_BINS,
@@ -92,15 +86,3 @@ def describe_timing(geometry: CylindricalGeometry) -> list[tuple[str, str]]:
         return []
     bins = f"{geometry.tof_bins} bins of {geometry.tof_bin_size:.3g} mm"
     return [("Time of flight", f"{geometry.tof_fwhm / MM_PER_PS:.0f} ps, {bins}")]
-
-
-class RepeatedSinogram(LazySinogram):
-    """A sinogram without time of flight, times `scale`, in each of so many timing bins."""
-
-    def __init__(self, sinogram: Sinogram, bins: int, scale: float = 1.0) -> None:
-        self.shape, self.dtype = (bins * sinogram.shape[0], *sinogram.shape[1:]), np.dtype("f4")
-        self._sinogram, self._bins, self._scale = sinogram, bins, np.float32(scale)
-
-    def read_views(self, views: NDArray[np.integer[Any]]) -> NDArray[Any]:
-        values = read_views(self._sinogram, views).astype(np.float32) * self._scale
-        return np.tile(values, (self._bins, 1, 1))
