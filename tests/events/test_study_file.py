@@ -44,6 +44,13 @@ def test_the_keys_take_effect(study, tmp_path):
     assert found.mu_map.grid.origin == (500, -45, -45)
 
 
+def test_a_bare_array_gives_the_shape_as_it_does_for_sinograms(study, tmp_path):
+    np.save(tmp_path / "grid.npy", np.ones((3, 4, 5)))
+    assert study("image: {like: grid.npy, spacing: 2}").grid.shape == (3, 4, 5)
+    with pytest.raises(InputError, match="no voxel size"):
+        study("image: {like: grid.npy}")
+
+
 def test_an_unknown_position_is_pointed_out_beside_a_map(study):
     with pytest.warns(UserWarning, match="how the patient lay"):
         assert study("mu_map: here.nii").mu_map.values.max() == pytest.approx(0.096)
@@ -66,6 +73,7 @@ def test_an_unknown_position_is_pointed_out_beside_a_map(study):
         ("image: {shape: [9000, 9000, 9000]}", "above the limit"),
         ("patient_position: HFS\nmu_map: far.nii", "scanner_centre"),
         ("patient_position: HFS\nimage: {like: far.nii}", "outside the scanner"),
+        ("scanner_centre: [1, 2]", "three numbers"),
         ("version: 2", "Upgrade"),
     ],
 )

@@ -29,6 +29,7 @@ def test_only_what_overlays_the_ct_has_its_frame_of_reference(tmp_path, moved):
     place = {"FrameOfReferenceUID": "1.2.3"}
     assert lm.reconstruct(replace(study, mu_map=None), "mlem", iterations=1).on_ct is None
     study = replace(study, mu_map=torch.full(study.grid.shape, 1e-3), metadata=place)
+    study = replace(study, insist=("counts",))
     result = lm.reconstruct(study, "mlem", iterations=1)
     result = replace(result, gates=torch.stack([result.image, result.image.roll(2, 0)]))
     if moved:

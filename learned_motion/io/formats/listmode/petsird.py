@@ -60,14 +60,14 @@ def _read(file: MappedFile, path: Path) -> ListModeScan:
         stream.prompts,
         stream.delayeds if len(stream.delayeds) else None,
         # Files without a calibration hold 0 or 1.
-        calibration if 0 < calibration < math.inf and calibration != 1 else None,
-        exams.read_isotope(exam),
-        exams.read_position(exam),
-        exams.read_breathing(exam, stream),
-        exams.read_exam(exam).corrected(NORM=has_norm, DTIM=scales is not None),
-        (path,),
-        f"PETSIRD {schema.version}",
-        None if len(stream.delayeds) else read_singles(header, types, stream),
+        calibration=calibration if 0 < calibration < math.inf and calibration != 1 else None,
+        isotope=exams.read_isotope(exam),
+        patient_position=exams.read_position(exam),
+        breathing=exams.read_breathing(exam, stream),
+        metadata=exams.read_exam(exam).corrected(NORM=has_norm, DTIM=scales is not None),
+        sources=(path,),
+        format=f"PETSIRD {schema.version}",
+        singles=None if len(stream.delayeds) else read_singles(header, types, stream),
     )
 
 
