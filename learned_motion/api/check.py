@@ -13,7 +13,7 @@ from learned_motion.core.measurements import Measurements
 from learned_motion.core.study import Study
 from learned_motion.corrections.check.pooling import GEOMETRIES, Array, pool_events, pool_gate
 from learned_motion.corrections.check.verdict import Finding, weigh, weigh_background
-from learned_motion.io.formats.listmode.frames import axes_matrix, to_patient
+from learned_motion.io.orientation import axes_matrix, to_patient
 from learned_motion.solvers.ranks import Ranks
 
 _NARROW = 0.5

@@ -1,4 +1,4 @@
-"""Reordering an image's voxels without moving any of them in the patient."""
+"""The patient's axes: turning a gantry's into them, and ordering an image's voxels along them."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -14,6 +14,18 @@ from learned_motion.core.image import Image
 
 # The ends of the patient's axes, in array order, from low coordinates to high.
 AXIS_ENDS = (("inferior", "superior"), ("anterior", "posterior"), ("right", "left"))
+# Where the left, back and head of a patient who lies head first and supine would point, in the
+# patient who lies like this.
+POSITIONS = {
+    "HFS": "LPS",
+    "HFP": "RAS",
+    "HFDL": "ALS",
+    "HFDR": "PRS",
+    "FFS": "RPI",
+    "FFP": "LAI",
+    "FFDL": "PLI",
+    "FFDR": "ARI",
+}
 
 
 def grid_from_affine(shape: tuple[int, ...], affine: NDArray[Any]) -> Grid:
@@ -94,3 +106,28 @@ def spelt(point: Iterable[float], decimals: int = 2) -> str:
 def rotate_vectors(matrix: NDArray[Any], field: Tensor) -> Tensor:
     """Apply a matrix to every vector of a `(component, [z,] y, x)` field."""
     return (field.new_tensor(matrix.copy()) @ field.flatten(1)).view(field.shape)
+
+
+def axes_matrix(axes: str) -> NDArray[np.float64]:
+    """Return the matrix on `(z, y, x)` for three letters that say where x, y and z point.
+
+    >>> axes_matrix("LPI").diagonal().tolist()
+    [-1.0, 1.0, 1.0]
+    """
+    places = ["SIPALR".find(letter) for letter in reversed(axes.upper())]
+    if sorted(place // 2 for place in places) != [0, 1, 2]:
+        raise InputError(
+            f"'{axes}' names no axes. Give where x, y and z point as three letters, one each of "
+            "L or R, P or A, and S or I."
+        )
+    matrix = np.zeros((3, 3))
+    for column, place in enumerate(places):
+        matrix[place // 2, column] = -1 if place % 2 else 1
+    return matrix
+
+
+def to_patient(gantry_axes: str, position: str) -> NDArray[np.float64]:
+    """`gantry_axes` says where they point in a patient who lies head first and supine."""
+    if position not in POSITIONS:
+        raise InputError(f"'{position}' is no patient position. Use {', '.join(POSITIONS)}.")
+    return axes_matrix(POSITIONS[position]) @ axes_matrix(gantry_axes)

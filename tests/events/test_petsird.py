@@ -10,8 +10,8 @@ from petsird.helpers.geometry import get_detecting_box
 from learned_motion.core.errors import InputError
 from learned_motion.io.formats.listmode import petsird_stream, storage
 from learned_motion.io.formats.listmode.files import load_events
-from learned_motion.io.formats.listmode.frames import POSITIONS, axes_matrix
 from learned_motion.io.formats.listmode.yardl_types import VERSIONS
+from learned_motion.io.orientation import POSITIONS, axes_matrix
 
 
 def all_pairs(scanner):

@@ -23,9 +23,8 @@ from learned_motion.io.formats.exams import joined
 from learned_motion.io.formats.image_file import ImageFile
 from learned_motion.io.formats.interfile.images import scanner_frame
 from learned_motion.io.formats.listmode.files import load_events
-from learned_motion.io.formats.listmode.frames import POSITIONS, axes_matrix
 from learned_motion.io.limits import MAX_GRID_VOXELS, check_shape
-from learned_motion.io.orientation import centre_of, spelt
+from learned_motion.io.orientation import POSITIONS, axes_matrix, centre_of, spelt
 from learned_motion.io.paths import about, locate, require
 from learned_motion.io.study.images import PLACE_THE_SCANNER, StudyImages, question_position
 from learned_motion.io.study.list_mode_keys import ListModeKeys, time_zone

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from learned_motion.acquisitions.events.isotopes import NAMES, find_isotope
 from learned_motion.core.exam import offset_zone
-from learned_motion.io.formats.listmode.frames import POSITIONS
+from learned_motion.io.orientation import POSITIONS
 from learned_motion.io.study.schema import Axes, SharedKeys
 from learned_motion.io.study.values import Duration, Name, Number, Section, Size
 

@@ -1,7 +1,6 @@
 """Attenuation maps in 1/cm at 511 keV, from maps in other units and from CT."""
 
 import math
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,13 +9,12 @@ import torch
 from torch import Tensor
 
 from learned_motion.acquisitions.validation import DENSEST_PER_CM, implausible_tissue
-from learned_motion.core.errors import InputError
+from learned_motion.core.errors import InputError, warn
 from learned_motion.core.image import Image
 from learned_motion.core.units import WATER_PER_CM
 from learned_motion.corrections.contrast_agent import without_contrast_agent
 from learned_motion.io.formats.images import ImageFile
-from learned_motion.io.formats.listmode.frames import axes_matrix
-from learned_motion.io.orientation import centre_of
+from learned_motion.io.orientation import axes_matrix, centre_of
 from learned_motion.io.study.hounsfield import check_hounsfield, refuse_offset
 from learned_motion.io.study.schema import SharedKeys
 from learned_motion.io.text import parse_number
@@ -75,10 +73,9 @@ def to_mu_map(file: ImageFile, path: Path, keys: SharedKeys) -> Tensor:
         if offset is None:
             check_hounsfield(values, path)
         if units is None and modality != "CT":
-            warnings.warn(
+            warn(
                 f"{path} is taken as a CT in Hounsfield units at 120 kV, and converted to "
-                "511 keV. Add 'mu_map_kv: 120' to the study to confirm or correct that.",
-                stacklevel=2,
+                "511 keV. Add 'mu_map_kv: 120' to the study to confirm or correct that."
             )
         kv = keys.mu_map_kv or parse_number(file.metadata.get("KVP", "")) or 120.0
         units_of_ct = values - offset if offset else values

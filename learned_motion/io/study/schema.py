@@ -8,9 +8,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from learned_motion.acquisitions.cylindrical.geometry import PatientPosition
 from learned_motion.core.errors import InputError
 from learned_motion.core.study import Noise, refusal_names
-from learned_motion.io.formats.listmode.frames import axes_matrix
 from learned_motion.io.formats.yaml_text import read_yaml
 from learned_motion.io.limits import MAX_GATES
+from learned_motion.io.orientation import axes_matrix
 from learned_motion.io.paths import PathLike
 from learned_motion.io.study.values import (
     Duration,

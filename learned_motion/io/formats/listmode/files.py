@@ -9,9 +9,9 @@ from learned_motion.core.errors import InputError
 from learned_motion.core.exam import Exam
 from learned_motion.io.formats.interfile.header import Header
 from learned_motion.io.formats.interfile.layout import is_list_mode
-from learned_motion.io.formats.listmode.frames import POSITIONS, to_patient
 from learned_motion.io.formats.listmode.petsird import read_petsird
 from learned_motion.io.formats.listmode.siemens import read_siemens
+from learned_motion.io.orientation import POSITIONS, to_patient
 from learned_motion.io.paths import PathLike, require
 
 _WORD_SUFFIXES = (".l", ".bf")

@@ -21,8 +21,8 @@ from learned_motion.acquisitions.events.scanner import CrystalScanner
 from learned_motion.core.errors import InputError, warn
 from learned_motion.core.exam import ZONE, Exam, moment, positive, spelt_time
 from learned_motion.io.formats.interfile.header import Header
-from learned_motion.io.formats.listmode.frames import POSITIONS
 from learned_motion.io.formats.listmode.storage import EventStore, MappedFile
+from learned_motion.io.orientation import POSITIONS
 from learned_motion.io.paths import about
 from learned_motion.io.text import parse_number
 
