@@ -12,6 +12,7 @@ import torch
 from torch import nn
 
 from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry
+from learned_motion.acquisitions.sinograms.measurements import measurements_of
 from learned_motion.api.check import check_study
 from learned_motion.api.listmode.outline import outline_of
 from learned_motion.api.options import (
@@ -32,9 +33,10 @@ from learned_motion.motion.estimators.base import MotionEstimator
 from learned_motion.motion.estimators.chain import make_estimator
 from learned_motion.operators.warp import Warp
 from learned_motion.solvers.budget import Budget
+from learned_motion.solvers.devices import best_device, device_name, on_device
 from learned_motion.solvers.em.data import gate_states
 from learned_motion.solvers.em.driver import drive
-from learned_motion.solvers.em.memory import release_memory
+from learned_motion.solvers.em.memory import check_events, release_memory
 from learned_motion.solvers.em.settings import MlemSettings
 from learned_motion.solvers.methods import METHODS
 from learned_motion.solvers.ranks import Ranks, joined_ranks
@@ -99,6 +101,9 @@ def reconstruct(
     if loaded is not study and not isinstance(settings, MlemSettings):
         raise InputError(f"method={method} needs sinograms. For events, use mmlem or mlem.")
     settings.check_reference(study)
+    device = options.get("device", "auto")
+    if device == "auto" and network is None and _is_all_ours(study, prior, own, model):
+        settings = settings.model_copy(update={"device": best_device()})
     name = None if own is None and model is None else type(motion).__name__
     objects = {} if own is None else {"motion=custom": f"motion={name}"}
     objects |= {} if network is None else {"network": "network="}
@@ -116,26 +121,34 @@ def reconstruct(
     context = Context(moving, estimator, state, resume, prior, name, model, budget)
 
     with joined_ranks() if distributed else nullcontext(Ranks.current()) as ranks:
-        config = _config(study, method, settings, context)
+        config = _config(study, method, settings, context) | {"device": device}
         used = estimator.weights if estimator else None
         provenance = ranks.once(partial(Provenance.of_run, config, study.sources, used))
-        with torch.inference_mode(False), torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad(), on_device(settings.device):
             result, study = _solve(loaded, method, settings, context)
     release_memory()
     _require_finite(result)
     parts = {
+        "device": device_name(settings.device),
         "motion_model" if own is None else "motion_estimator": name,
         "prior": None if prior is None else repr(prior),
     }
     details = result.details | {key: part for key, part in parts.items() if part}
     result = result.updated(unit=study.unit, notes=(*result.notes, *notes), details=details)
+    provenance = provenance.finished(time.monotonic() - started, result.motion is not None)
     return Reconstruction(
         **vars(result),
-        provenance=provenance.finished(time.monotonic() - started, result.motion is not None),
+        provenance=provenance,
         metadata=study.metadata,
         durations=tuple(gate.duration for gate in study.gates),
         from_stir=isinstance(study.gates[0].geometry, CylindricalGeometry),
     )
+
+
+def _is_all_ours(study: Study, *given: object) -> bool:
+    """A user's own part may work in numpy, and so gets a card only if that is asked for."""
+    parts = [*given, *(gate.geometry for gate in study.gates), *map(measurements_of, study.gates)]
+    return all(it is None or type(it).__module__.startswith("learned_motion.") for it in parts)
 
 
 def _solve(
@@ -146,6 +159,7 @@ def _solve(
         from learned_motion.api.listmode.source import EventSource  # Slow, and for events alone.
 
         assert isinstance(settings, MlemSettings)
+        check_events(outline_of(study), len(study.scan.prompts), settings, context.budget)
         source = EventSource(study, settings, context)
         return (result := drive(source)), source.outline(result)
     doubts = check_study(_as_in_reference(study, settings, context.model), settings.reference)

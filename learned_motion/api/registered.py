@@ -23,6 +23,7 @@ class Registered(Registration):
     Attributes:
         uncorrected: `moving` and `fixed` on the fixed grid, or the `mean` of a series as it came.
         reference: the frame of a series that stayed still.
+        device: on which it was computed.
 
     >>> import learned_motion as lm
     >>> scan = lm.simulate("derenzo", size=16, gates=2)
@@ -35,6 +36,7 @@ class Registered(Registration):
     reference: int = 0
     provenance: Provenance = field(default_factory=Provenance)
     metadata: Exam = field(default_factory=Exam)
+    device: str = "cpu"
 
     def save(
         self, out: Path | str, overwrite: bool = False, format: str | Iterable[str] = ()
@@ -50,6 +52,7 @@ class Registered(Registration):
             "self_check": self.checks,
             "uncorrected": list(self.uncorrected),
             "notes": self.notes,
+            "details": {"device": self.device},
             "inverse_grid": self.inverse and self.inverse.grid,
         }
         with output_folder(out, overwrite, self.provenance.paths) as folder:

@@ -23,6 +23,7 @@ from learned_motion.motion.estimators.base import MotionEstimator
 from learned_motion.motion.estimators.chain import make_estimator
 from learned_motion.motion.measured import Measured
 from learned_motion.motion.registration import Registrar
+from learned_motion.solvers.devices import best_device, device_name
 from learned_motion.solvers.settings import SolverSettings
 
 Source = Image | Path | str
@@ -40,7 +41,7 @@ def register(
     network: nn.Module | None = None,
     action: Action = "intensity",
     reference: int = 0,
-    device: str = "cpu",
+    device: str = "auto",
     seed: int = 0,
 ) -> Registered:
     """Move `moving` onto `fixed`, or align the series `images` on its frame `reference`.
@@ -77,6 +78,8 @@ def register(
     if settings.reference and images is None:
         raise InputError("reference= chooses a frame of images=; a pair has fixed= for that.")
     own, kind = (motion, "learned") if isinstance(motion, MotionEstimator) else (None, motion)
+    if device == "auto" and own is None and network is None:  # A user's own code may need the CPU.
+        settings = settings.model_copy(update={"device": best_device()})
     estimating = motion_settings(kind, refine=refine, weights=weights, check=check)
     if estimating.kind == "given":
         raise InputError("register has no given motion. Choose motion=learned or iterative.")
@@ -98,7 +101,8 @@ def register(
     }
     recorded = dict(estimating) | ({} if own is None else {"kind": "custom"})
     config = {**paths, "motion": recorded, **{key: getattr(settings, key) for key in options}}
-    provenance = Provenance.of_run(config, inputs, estimator.weights if estimator else None)
+    used = estimator.weights if estimator else None
+    provenance = Provenance.of_run(config | {"device": device}, inputs, used)
 
     registrar = Registrar(estimator, settings.action, settings.seed, settings.device)
     if images is None:
@@ -113,6 +117,7 @@ def register(
         **vars(in_space(found, first.grid, grid) if flat else found),
         uncorrected=uncorrected,
         reference=settings.reference,
+        device=device_name(settings.device),
         provenance=provenance.finished(time.monotonic() - started),
         metadata=registered(files[0], files[-1]),
     )

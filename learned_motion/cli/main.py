@@ -12,6 +12,7 @@ from types import FrameType
 
 import learned_motion
 from learned_motion.cli.commands import COMMANDS
+from learned_motion.cli.resuming import is_full_card
 from learned_motion.core.errors import InputError, LearnedMotionError, suggest
 
 # An idle OpenMP or BLAS thread spins for milliseconds by default, on a core that our own kernels
@@ -40,6 +41,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"Error: {error.strerror or error}{where}.", error, 1)
     except MemoryError as error:
         return _fail("Error: Out of memory. Use a coarser image grid or fewer gates.", error, 1)
+    except RuntimeError as error:
+        if not is_full_card(error):
+            raise
+        return _fail("Error: The card is out of memory. Use device=cpu.", error, 1)
     except _Terminated as stop:
         return _fail("Terminated.", stop, 128 + signal.SIGTERM)
     except KeyboardInterrupt as stop:

@@ -6,6 +6,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
+def is_full_card(error: BaseException) -> bool:
+    return type(error).__name__ == "OutOfMemoryError"  # By name, since torch may not be loaded.
+
+
 @contextmanager
 def state_folder(out: Path, pattern: str, clean: bool = True) -> Iterator[Path]:
     """Yield a folder for the files that match `pattern`. They outlive a stop, but not success.
@@ -17,8 +21,9 @@ def state_folder(out: Path, pattern: str, clean: bool = True) -> Iterator[Path]:
     folder = out / ".state" if closed else out.parent / f"{out.name}.state"
     try:
         yield folder
-    except (KeyboardInterrupt, OSError, MemoryError) as stop:
-        if any(folder.glob(pattern)):
+    except (KeyboardInterrupt, OSError, MemoryError, RuntimeError) as stop:
+        mendable = not isinstance(stop, RuntimeError) or is_full_card(stop)
+        if mendable and any(folder.glob(pattern)):
             stop.add_note("The same command with resume=true continues the run.")
         raise
     if clean:

@@ -1,4 +1,4 @@
-"""Choosing the device, and what it can do."""
+"""What a device can do."""
 
 from functools import cache
 from importlib.util import find_spec

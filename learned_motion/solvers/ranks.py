@@ -1,11 +1,14 @@
 """Dividing gates among the processes that `torchrun` starts."""
 
+import io
 import os
+import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import chain
+from operator import methodcaller
 from typing import Any, TypeVar
 
 import torch
@@ -18,6 +21,20 @@ from learned_motion.core.kernels import using_threads
 Outcome = TypeVar("Outcome")
 
 _DIVIDING = ContextVar("dividing", default=False)
+
+
+class _Sender(pickle.Pickler):
+    """What lies on this rank's card arrives on the receiver's, and not on the sender's."""
+
+    @classmethod
+    def packed(cls, message: object) -> bytes:
+        cls(stream := io.BytesIO()).dump(message)
+        return stream.getvalue()
+
+    def reducer_override(self, part: object) -> Any:
+        if isinstance(part, Tensor) and not part.is_cpu:
+            return methodcaller("to", part.device.type), (part.detach().cpu(),)
+        return (torch.device, (part.type,)) if isinstance(part, torch.device) else NotImplemented
 
 
 @dataclass(frozen=True)
@@ -103,9 +120,11 @@ class Ranks:
                         told[index][0] = work()
                 except LearnedMotionError as error:
                     told[index][1] = error
-        with self._communicating():
-            for index, message in enumerate(told):
-                distributed.broadcast_object_list(message, (gate + index) % self.size)
+        for index, message in enumerate(told):
+            sent = [_Sender.packed(message) if self.owns(gate + index) else b""]
+            with self._communicating():
+                distributed.broadcast_object_list(sent, (gate + index) % self.size)
+            told[index] = message if self.owns(gate + index) else pickle.loads(sent[0])
         for _, failure in told:
             if failure is not None:
                 raise failure

@@ -33,6 +33,7 @@ NO_ESTIMATE = dict.fromkeys(
     ),
     "it estimates no motion",
 )
+DEVICE_HELP = "a torch device, such as cpu or cuda; auto takes a CUDA card if there is one"
 
 
 class SolverSettings(Settings):
@@ -41,19 +42,21 @@ class SolverSettings(Settings):
     action: Action = Field("intensity", description="what motion keeps: intensity or mass")
     reference: int = Field(0, ge=0, description="the gate whose position the image shows")
     seed: int = Field(0, ge=0, description="for every random choice")
-    device: str = Field("cpu", description="the torch device to compute on")
+    device: str = Field("auto", validate_default=True, description=DEVICE_HELP)
     resolution_mm: float = Field(0.0, ge=0, description="FWHM of a model of the scanner's blur")
 
     @field_validator("device")
     @classmethod
     def _usable(cls, device: str) -> str:
-        import torch
+        """`auto` is the CPU until `reconstruct` or `register` has seen what the run holds."""
+        if device == "auto":
+            return "cpu"
+        from learned_motion.solvers.devices import checked_device
 
         try:
-            torch.zeros(1, device=device).item()
-        except (RuntimeError, AssertionError, ImportError):  # torch's choice depends on the device
-            raise ValueError("torch cannot compute there on this machine; try cpu") from None
-        return device
+            return checked_device(device)
+        except ValueError as error:
+            raise ValueError(f"{error}; try device=cpu") from None
 
     def idle_keys(self, study: Study, motion: MotionSettings) -> dict[str, str]:
         """Return the keys that the method cannot honour, each with the reason.

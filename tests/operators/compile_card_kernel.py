@@ -22,7 +22,7 @@ def variants():
     events = CardLines(*grid, torch.zeros(1, 4), tofs, tofs, tofs)
     sinogram = CardLines(*grid, torch.zeros(1, 6), torch.zeros(1), torch.zeros(1))
     wide = tofs.to(torch.uint32)
-    yield replace(events, bins=bins, index=torch.zeros(1).long()), torch.float32
+    yield replace(events, bins=bins, index=torch.zeros(1).int()), torch.float32
     yield replace(events, first=wide, second=wide), torch.float64
     yield sinogram, torch.float32
     yield replace(sinogram, tofs=tofs, bins=bins, index=torch.zeros(1).long()), torch.float32

@@ -74,16 +74,16 @@ class Response:
             factors *= np.exp(exponents, out=exponents)
         return factors
 
+    def upload(self) -> None:
+        """Put the events on the card, once for all mu-maps."""
+        events, device = self.events, self.device
+        plain = uploaded(self.scanner.efficiency(events.first, events.second), device)
+        offsets = None if self.background is None else uploaded(self.background, device)
+        self._shared[:] = [(self.tracer.on_card(events, device), plain * self.duration, offsets)]
+
     @cached_property
     def on_card(self) -> tuple[CardLines, Tensor, Tensor | None]:
-        """The lines, `factors` and `background`. The events go to the card once for all maps."""
-        if not self._shared:
-            events, device = self.events, self.device
-            plain = uploaded(self.scanner.efficiency(events.first, events.second), device)
-            offsets = None if self.background is None else uploaded(self.background, device)
-            self._shared.append(
-                (self.tracer.on_card(events, device), plain * self.duration, offsets)
-            )
+        """The lines, `factors` and `background`."""
         lines, factors, background = self._shared[0]
         if (mu_map := self._map()) is not None:
             exponents = mu_map.detach().to(factors).clamp(min=0) * -CM_PER_MM
@@ -115,9 +115,10 @@ class EventLikelihood(ListedCounts):
         self._response, self._index, self._share = response, index, share
         self._total_background = total_background
         self.counts = float(len(index))
-        self._on_card = (
-            uploaded(index, response.device, np.int64) if is_card(response.device) else None
-        )
+        self._on_card = None
+        if is_card(response.device):
+            kind = np.int32 if len(response.events) < 2**31 else np.int64
+            self._on_card = uploaded(index, response.device, kind)
 
     @property
     def sensitivity(self) -> Tensor:

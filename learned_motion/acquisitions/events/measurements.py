@@ -12,6 +12,7 @@ from learned_motion.acquisitions.events.geometry import EventGeometry
 from learned_motion.acquisitions.events.likelihood import EventLikelihood, Response
 from learned_motion.acquisitions.events.ordering import cache_order
 from learned_motion.acquisitions.events.scanner import CrystalScanner
+from learned_motion.core.devices import is_card
 from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
 from learned_motion.core.measurements import Likelihood, Measurements
@@ -88,6 +89,8 @@ class EventMeasurements(Measurements):
         response = Response(
             scanner, self._events, self._background, grid, gate.duration, resolution_mm, device
         ).with_mu_map(mu_map)
+        if is_card(device):
+            response.upload()
         hands = np.random.default_rng(len(self._events)).integers(
             count, size=self.shape, dtype="u2"
         )

@@ -56,6 +56,11 @@ class CountedBins:
         # Untouched zeros from numpy take no memory.
         values = np.concatenate(background) if background else np.zeros(len(self), np.float32)
         self.background = torch.from_numpy(values).to(device)
+        self._on_card, projector = None, self._projector
+        # Not a subclass, whose own `forward` the kernels would pass by.
+        if is_card(device) and type(projector).forward is LineProjector.forward:
+            assert isinstance(projector, LineProjector)
+            self._on_card = replace(projector.on_card(self.counts.device), index=self._index)
 
     def __len__(self) -> int:
         return len(self._planes)
@@ -80,10 +85,7 @@ class CountedBins:
     def _project(
         self, image: Tensor, counts: Tensor, factors: Tensor, ratio: bool
     ) -> tuple[Tensor, Tensor | None]:
-        # Not a subclass, whose own `forward` the kernels would pass by.
-        if type(self._projector).forward is LineProjector.forward and is_card(image.device):
-            assert isinstance(self._projector, LineProjector)
-            lines = replace(self._projector.on_card(image.device), index=self._index)
+        if (lines := self._on_card) is not None:
             expected = lines.project(image.float()).mul_(factors).add_(self.background)
             if not ratio:
                 return expected, None
@@ -115,6 +117,9 @@ class CountedBins:
     def _flat_index(self, block: slice) -> Tensor:
         starts = self._starts[block.start * self._bins : block.stop * self._bins + 1].astype(int)
         rays = len(starts) - 1
+        if self._on_card is not None:
+            whole, all_rays = self._index[starts[0] : starts[-1]], len(self._starts) - 1
+            return whole // all_rays * rays + whole % all_rays - block.start * self._bins
         index = np.repeat(np.arange(rays), np.diff(starts))
         index += self._planes[starts[0] : starts[-1]] * np.int64(rays)
         return torch.from_numpy(index).to(self.device)

@@ -7,6 +7,7 @@ from pydantic import Field
 from learned_motion.cli.keys import CommandKeys, Formats, Overwrite
 from learned_motion.core.settings import Action
 from learned_motion.motion.settings import MotionSettings
+from learned_motion.solvers.settings import DEVICE_HELP
 
 
 class Keys(CommandKeys):
@@ -24,7 +25,7 @@ class Keys(CommandKeys):
     out: Path = Field(Path("outputs/register"), description="the result folder")
     reference: int = Field(0, ge=0, description="the frame of the series that stays still")
     action: Action = Field("intensity", description="what motion keeps: intensity or mass")
-    device: str = Field("cpu", description="the torch device to compute on")
+    device: str = Field("auto", description=DEVICE_HELP)
     format: Formats = []
     seed: int = Field(
         0, ge=0, description="draws the noise with which the self-check splits the images"

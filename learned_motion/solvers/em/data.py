@@ -56,7 +56,7 @@ class GatedData:
         ranks = Ranks.current()
         parts = {}
         for index in track(list(filter(ranks.owns, range(len(study.gates)))), "Reading the gates"):
-            gate, mu_map = study.gates[index], gate_mu_map(study, index)
+            gate, mu_map = study.gates[index], _on(settings.device, gate_mu_map(study, index))
             parts[index] = measurements_of(gate).subsets(
                 gate, study.grid, subsets, mu_map, settings.resolution_mm, settings.device
             )
@@ -148,7 +148,7 @@ class GatedData:
 
     def with_mu_map(self, mu_map: Tensor | None) -> "GatedData":
         """Return the same counts with one unmoved mu-map in every gate, or with none."""
-        holds = self.budget.holds
+        holds, mu_map = self.budget.holds, _on(self.settings.device, mu_map)
         parts = {k: _seen_through(own, lambda: mu_map, holds(k)) for k, own in self.parts.items()}
         return replace(self, parts=parts)
 
@@ -162,7 +162,9 @@ class GatedData:
             return
 
         def moved(gate: int) -> Tensor | None:
-            return gate_mu_map(self.study, gate, self.field(motion, gate))
+            return _on(
+                self.settings.device, gate_mu_map(self.study, gate, self.field(motion, gate))
+            )
 
         for gate, parts in track(self.parts.items(), "Moving the mu-map"):
             moves = self.study.gates[gate].mu_map is None and self.field(motion, gate) is not None
@@ -179,6 +181,10 @@ class GatedData:
 
     def _seed(self, *keys: int) -> int:
         return int(np.random.SeedSequence([self.settings.seed, *keys]).generate_state(1)[0])
+
+
+def _on(device: str, mu_map: Tensor | None) -> Tensor | None:
+    return None if mu_map is None else mu_map.to(device)
 
 
 def _seen_through(

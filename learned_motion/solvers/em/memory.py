@@ -11,6 +11,8 @@ from learned_motion.acquisitions.sinograms.measurements import measurements_of
 from learned_motion.core.errors import InputError
 from learned_motion.core.study import Study
 from learned_motion.solvers.budget import Budget
+from learned_motion.solvers.devices import check_card_memory
+from learned_motion.solvers.em.settings import MlemSettings
 from learned_motion.solvers.ranks import Ranks
 
 _GB = 1e9
@@ -19,6 +21,8 @@ _PROGRAM_BYTES = 0.6 * _GB
 _WORKING_IMAGES = 60
 # Images for each held gate on every rank: its field in several forms, its early and final image.
 _IMAGES_PER_GATE = 12
+# Its crystals and bin, its background, its efficiency with and without attenuation, and its index.
+_BYTES_PER_EVENT = 22
 
 
 def estimate_memory_gb(
@@ -39,11 +43,12 @@ def estimate_memory_gb(
 
 
 def check_memory(
-    study: Study, subsets: int, ranks: Ranks, limit_gb: float | None, budget: Budget
+    study: Study, subsets: int, ranks: Ranks, settings: MlemSettings, budget: Budget
 ) -> None:
     """Raise an `InputError` with advice if the run would not fit."""
+    limit_gb, needed = settings.memory_gb, estimate_memory_gb(study, subsets, ranks, budget)
+    check_card_memory(needed * _GB - _PROGRAM_BYTES, settings.device, limit_gb)
     limit = limit_gb or usable_memory_gb()
-    needed = estimate_memory_gb(study, subsets, ranks, budget)
     if needed > limit:
         shape = " x ".join(map(str, study.grid.shape))
         source = f"memory_gb={limit:g}" if limit_gb else f"the {limit:.1f} GB that are free"
@@ -53,6 +58,12 @@ def check_memory(
             "fewer subsets= or fewer gates, or divide the gates among machines with torchrun. "
             f"To try anyway, set memory_gb={math.ceil(needed)}."
         )
+
+
+def check_events(outline: Study, events: int, settings: MlemSettings, budget: Budget) -> None:
+    """Refuse at once a scan that a card cannot hold; its gates are made only for the last step."""
+    images = estimate_memory_gb(outline, 1, Ranks(), budget) * _GB - _PROGRAM_BYTES
+    check_card_memory(images + _BYTES_PER_EVENT * events, settings.device, settings.memory_gb)
 
 
 def result_fits(study: Study, limit_gb: float | None) -> bool:

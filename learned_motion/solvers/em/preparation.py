@@ -42,7 +42,7 @@ def _checked_subsets(study: Study, settings: MlemSettings, budget: Budget) -> in
         )
     settings.check_reference(study)
     subsets = count_subsets(study, settings.subsets)
-    check_memory(study, subsets, Ranks.current(), settings.memory_gb, budget)
+    check_memory(study, subsets, Ranks.current(), settings, budget)
     return subsets
 
 

@@ -5,6 +5,7 @@ import math
 from learned_motion.core.errors import InputError
 from learned_motion.core.study import Study
 from learned_motion.motion.settings import MotionSettings
+from learned_motion.solvers.devices import check_card_memory
 from learned_motion.solvers.em import memory
 from learned_motion.solvers.variational import settings as options
 
@@ -76,6 +77,7 @@ def _check_memory(
         unknowns += study.grid.ndim * (settings.time_steps or 2) * gates
     values = _SINOGRAMS_PER_GATE * sum(bins) + _SINOGRAMS_IN_HAND * max(bins)
     values += study.grid.size * (_IMAGES_PER_GATE * gates + _IMAGES_PER_UNKNOWN * unknowns)
+    check_card_memory(4 * values, settings.device, settings.memory_gb)
     needed, limit = 4 * values / 1e9, settings.memory_gb or memory.usable_memory_gb()
     if limit is not None and needed > limit:
         raise InputError(
