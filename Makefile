@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint format docs lowest
+.PHONY: demo test lint format docs lowest gpu
 
 demo: $(VENV)/.installed
 	$(BIN)/learned-motion demo
@@ -28,6 +28,11 @@ docs: $(VENV)/.installed-dev
 	rm -rf build/site build/sphinx
 	$(BIN)/sphinx-build --quiet --fail-on-warning -c docs/site -d build/sphinx . build/site
 	@echo "Open build/site/index.html"
+
+# Needs a CUDA card. `make gpu GPU_PYTHON=python3` uses an environment that is already there.
+GPU_PYTHON ?= $(BIN)/python
+gpu: $(if $(filter $(BIN)/python,$(GPU_PYTHON)),$(VENV)/.installed)
+	$(GPU_PYTHON) -m benchmarks.gpu
 
 # In an environment of its own, with each direct dependency at its lower bound.
 LOWEST ?= build/lowest

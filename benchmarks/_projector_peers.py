@@ -25,7 +25,7 @@ class Parallelproj:
     ) -> None:
         self._library = ctypes.CDLL(str(library.resolve()))
         self._library.omp_set_num_threads(torch.get_num_threads())
-        self._ends = _line_ends(geometry, views)
+        self._ends = line_ends(geometry, views)
         self._origin = np.roll(geometry.first_voxel(grid), -1).astype(np.float32)
         self._spacing = np.roll(grid.spacing, -1).astype(np.float32)
         self._shape = np.roll(grid.shape, -1).astype(np.int32)
@@ -49,7 +49,7 @@ class Parallelproj:
         function(*(array.ctypes for array in arrays), lines, self._shape.ctypes, 0, 64)
 
 
-def _line_ends(geometry: CylindricalGeometry, views: Views) -> Array:
+def line_ends(geometry: CylindricalGeometry, views: Views) -> Array:
     """Return `(end, view, bin, plane, (y, x, z))` in mm."""
     angle = geometry.view_angles()[views, None, None]
     position = geometry.bin_positions()[:, None]

@@ -1,0 +1,23 @@
+"""`make gpu`, at tiny sizes on the stand-in."""
+
+import pytest
+
+import learned_motion as lm
+from benchmarks import gpu
+from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry, Scanner, Segment
+
+
+def test_it_prints_every_table_and_a_profile(card, capsys):
+    scanner = CylindricalGeometry(Scanner(4, 48, 300.0, 50.0), (Segment(-1, 1, 7),), 24, 21)
+    grids = scanner.centred_grid((7, 12, 12), (25.0, 32.0, 32.0)), lm.Grid((5, 9, 9), (40.0,) * 3)
+    keys = ("iterations", 1), ("n_init", 1), ("n_outer", 1), ("subsets", 1)
+    sizes = gpu.Sizes(scanner, grids[0], 2, 2e4, grids[1], 16, 1e4, 2, 16, 1e4, keys)
+    assert gpu.check(card.name, sizes)
+    printed = capsys.readouterr().out
+    assert printed.count("| --- | --- |\n") == 4 and "(reconstruct)" in printed
+
+
+def test_it_stops_without_a_card(monkeypatch):
+    monkeypatch.setattr("sys.argv", ["gpu"])
+    with pytest.raises(SystemExit, match="no card"):
+        gpu.main()
