@@ -87,18 +87,17 @@ def kernels(device: str, sizes: Sizes, scanner: CrystalScanner, events: Events) 
 
 def small_jobs(sizes: Sizes) -> Iterator[tuple[str, Callable[[str], Tensor]]]:
     def job(study: object, method: str = "mmlem", **keys: object) -> Callable[[str], Tensor]:
-        keys = {"iterations": dict(sizes.keys)["iterations"]} | keys if sizes.keys else keys
         return lambda device: lm.reconstruct(study, method, device=device, **keys).gates
 
     events = simulate_events(size=sizes.small, counts=sizes.small_events, ct_amplitude=1.5)
     torso = lm.simulate("torso", size=sizes.small, gates=3)
     fan = lm.simulate("derenzo", geometry="fan", size=sizes.small, gates=2).study
     series = lm.Image(torso.truth, torso.study.grid)
-    yield "events", job(events.study, **dict(sizes.keys))
-    yield "3D sinograms", job(torso.study, **dict(sizes.keys))
+    yield "events", job(events.study)
+    yield "3D sinograms", job(torso.study)
     yield "fan beams, mlem", job(fan, "mlem")
     yield "fan beams, lddmm", job(fan, "lddmm", iterations=5)
-    yield "fan beams, fbp", lambda device: lm.reconstruct(fan, "fbp", device=device).gates
+    yield "fan beams, fbp", job(fan, "fbp")
     yield "register", lambda device: lm.register(images=series, device=device).warped.values
 
 

@@ -13,10 +13,6 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-def pytest_configure(config):
-    config.addinivalue_line("markers", "triton: runs the card's kernel in Triton, without a card")
-
-
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)

@@ -7,7 +7,11 @@ from benchmarks import gpu
 from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry, Scanner, Segment
 
 
-def test_it_prints_every_table_and_a_profile(card, capsys):
+def test_it_prints_every_table_and_a_profile(card, capsys, monkeypatch):
+    every = gpu.small_jobs  # Other tests run the slow ones on the stand-in.
+    monkeypatch.setattr(
+        gpu, "small_jobs", lambda sizes: (it for it in every(sizes) if "fbp" in it[0])
+    )
     scanner = CylindricalGeometry(Scanner(4, 48, 300.0, 50.0), (Segment(-1, 1, 7),), 24, 21)
     grids = scanner.centred_grid((7, 12, 12), (25.0, 32.0, 32.0)), lm.Grid((5, 9, 9), (40.0,) * 3)
     keys = ("iterations", 1), ("n_init", 1), ("n_outer", 1), ("subsets", 1)
