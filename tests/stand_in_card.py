@@ -205,7 +205,13 @@ def _register():
     """Torch keeps a backend for the rest of the process, if what is returned stays alive."""
     torch.utils.rename_privateuse1_backend(_TYPE)
     # Autograd may have started its threads already, and then has none for this device.
-    torch.autograd.set_multithreading_enabled(False)
+    run_backward = torch.autograd._engine_run_backward
+
+    def on_this_thread(*arguments, **options):
+        with torch.autograd.set_multithreading_enabled(False):
+            return run_backward(*arguments, **options)
+
+    torch.autograd._engine_run_backward = on_this_thread
     module = types.SimpleNamespace(
         is_available=lambda: bool(_in_use),
         is_initialized=lambda: True,
