@@ -21,7 +21,7 @@ from benchmarks._tables import best_time, print_table
 from benchmarks.clinical import COUNTS_PER_GATE, GATES
 from benchmarks.events import GRID
 from benchmarks.list_mode_growth import repeated
-from benchmarks.projectors import MMR, MMR_GRID, agreement, textured_images
+from benchmarks.projectors import MMR, MMR_GRID, TOLERANCE, textured_images
 from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry
 from learned_motion.acquisitions.events.events import Events
 from learned_motion.acquisitions.events.ordering import cache_order
@@ -162,7 +162,9 @@ def projectors(device: str, sizes: Sizes, scanner: CrystalScanner, events: Event
             own = seconds(work)
             rows.append([f"{name}, {way}", f"{values.numel() / own / 1e6:.4g}", "", ""])
             if peer is not None:
-                rows[-1][2:] = agreement(name, work(), peer()), f"{seconds(peer) / own:.2f}"
+                apart = difference(work(), peer().cpu())
+                ratio = f"{seconds(peer) / own:.2f}" if apart <= TOLERANCE else "not compared"
+                rows[-1][2:] = f"{apart:.3%}", ratio
     columns = ["million lines/s", "difference from libparallelproj", "times as fast (goal: 2)"]
     print_table(["projection", *columns], rows)
 
