@@ -1,5 +1,6 @@
 """Reconstructing a study."""
 
+import pickle
 import time
 from contextlib import nullcontext
 from dataclasses import replace
@@ -23,6 +24,7 @@ from learned_motion.api.options import (
     motion_settings,
 )
 from learned_motion.api.reconstructed import Reconstruction as Reconstruction
+from learned_motion.core.devices import packed
 from learned_motion.core.errors import InputError, SolverError
 from learned_motion.core.motion import Motion, MotionModel
 from learned_motion.core.result import Result
@@ -128,6 +130,9 @@ def reconstruct(
             result, study = _solve(loaded, method, settings, context)
     release_memory()
     _require_finite(result)
+    if settings.device != "cpu" and not (model or isinstance(result.motion_model, Motion | None)):
+        on_host = pickle.loads(packed(result.motion_model, for_host=True))
+        result = result.updated(motion_model=on_host)
     parts = {
         "device": device_name(settings.device),
         "motion_model" if own is None else "motion_estimator": name,

@@ -1,7 +1,11 @@
 """What a device can do."""
 
+import io
+import pickle
 from functools import cache
 from importlib.util import find_spec
+from operator import methodcaller
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,3 +24,18 @@ def _has_triton() -> bool:
 def in_double(values: Tensor) -> Tensor:
     """Return a copy in double precision: where the values are, unless that device has none."""
     return (values.cpu() if values.is_mps else values).to(torch.float64, copy=True)
+
+
+def packed(whole: object, for_host: bool = False) -> bytes:
+    """Pickle an object, so that what lies on a card is unpacked on the current one, or the host."""
+
+    class Packer(pickle.Pickler):
+        def reducer_override(self, part: object) -> Any:
+            if isinstance(part, torch.device):
+                return torch.device, ("cpu" if for_host else part.type,)
+            if isinstance(part, Tensor) and not part.is_cpu:
+                return methodcaller("to", part.device), (part.detach().cpu(),)
+            return NotImplemented
+
+    Packer(stream := io.BytesIO()).dump(whole)
+    return stream.getvalue()

@@ -1,6 +1,5 @@
 """Dividing gates among the processes that `torchrun` starts."""
 
-import io
 import os
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -8,33 +7,18 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import chain
-from operator import methodcaller
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, distributed
 
-from learned_motion.core.devices import in_double
+from learned_motion.core.devices import in_double, packed
 from learned_motion.core.errors import LearnedMotionError, SolverError
 from learned_motion.core.kernels import using_threads
 
 Outcome = TypeVar("Outcome")
 
 _DIVIDING = ContextVar("dividing", default=False)
-
-
-class _Sender(pickle.Pickler):
-    """What lies on this rank's card arrives on the receiver's, and not on the sender's."""
-
-    @classmethod
-    def packed(cls, message: object) -> bytes:
-        cls(stream := io.BytesIO()).dump(message)
-        return stream.getvalue()
-
-    def reducer_override(self, part: object) -> Any:
-        if isinstance(part, Tensor) and not part.is_cpu:
-            return methodcaller("to", part.device.type), (part.detach().cpu(),)
-        return (torch.device, (part.type,)) if isinstance(part, torch.device) else NotImplemented
 
 
 @dataclass(frozen=True)
@@ -121,7 +105,7 @@ class Ranks:
                 except LearnedMotionError as error:
                     told[index][1] = error
         for index, message in enumerate(told):
-            sent = [_Sender.packed(message) if self.owns(gate + index) else b""]
+            sent = [packed(message) if self.owns(gate + index) else b""]
             with self._communicating():
                 distributed.broadcast_object_list(sent, (gate + index) % self.size)
             told[index] = message if self.owns(gate + index) else pickle.loads(sent[0])

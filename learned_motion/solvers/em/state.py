@@ -81,20 +81,22 @@ class SavedState:
         if time.monotonic() - self._saved_at >= SECONDS_BETWEEN_SAVES:
             self.save(name, record, step)
 
-    def load(self, name: str, kind: type[Record]) -> tuple[Record | None, int]:
+    def load(
+        self, name: str, kind: type[Record], on_host: bool = False
+    ) -> tuple[Record | None, int]:
         """Return the record and its step when resuming, and otherwise `(None, 0)`."""
         if self._context.state_folder is None or not self._context.resume:
             return None, 0
         path, ranks = self._path(name), self._data.ranks
-        found = self._read(path, kind) if path.exists() else self._read_rounds(name, kind)
+        found = self._read(path, kind, on_host) if path.exists() else self._read_rounds(name, kind)
         if ranks.sum_number(found[0] is not None) not in (0, ranks.size):
             raise InputError(f"Not every rank can see {path}. Put out= on a shared file system.")
         self.resumed |= found[0] is not None
         return found
 
     def once(self, name: str, kind: type[Record], make: Callable[[], Record]) -> Record:
-        """Return the saved record, or else make and save it."""
-        record, _ = self.load(name, kind)
+        """Return the saved record, or else make and save it. Its tensors lie on the host."""
+        record, _ = self.load(name, kind, on_host=True)
         if record is None:
             record = make()
             self.save(name, record)
@@ -109,15 +111,15 @@ class SavedState:
         done = next(k for k in count() if not self._path(f"{name}_{k}").exists())
         return self._read(self._path(f"{name}_{done - 1}"), kind)[0] if done else None, done
 
-    def _read(self, path: Path, kind: type[Record]) -> tuple[Record, int]:
+    def _read(self, path: Path, kind: type[Record], on_host: bool = False) -> tuple[Record, int]:
         try:
             with safe_open(path, "pt") as file:
                 header = _migrated(json.loads(file.metadata()["state"]), self._identity)
                 self._check(path, header)
                 tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
             data, stored = self._data, StoredEstimate if kind is Estimate else kind
-            values = header["values"]
-            values |= {key: it.to(data.settings.device, copy=True) for key, it in tensors.items()}
+            values, device = header["values"], "cpu" if on_host else data.settings.device
+            values |= {key: it.to(device, copy=True) for key, it in tensors.items()}
             if kind is Estimate and "rows" not in values:
                 given = self._context.motion.kind == "given"
                 values = StoredEstimate.migrated(values, data.study.grid, data.gates, given)

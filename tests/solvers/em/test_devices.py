@@ -11,8 +11,9 @@ import learned_motion as lm
 from learned_motion.acquisitions.sinograms import counted_bins
 from learned_motion.api import reconstruction, registration
 from learned_motion.cli.main import main
+from learned_motion.core.devices import packed
 from learned_motion.experiments.listmode.simulation import simulate_events
-from learned_motion.solvers import devices, ranks
+from learned_motion.solvers import devices
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.plan import Plan
 
@@ -48,7 +49,8 @@ def test_no_image_crosses_in_an_update(
 ):
     monkeypatch.setattr(counted_bins, "_BINS_PER_BLOCK", 4000)
     study = events if kind == "events" else volume.study((1, 2), (0, 2), factors=True)
-    remote = lm.reconstruct(study, device=card.name, **QUICK)
+    options = {"device": card.name, "state_folder": tmp_path / "state", **QUICK}
+    remote = lm.reconstruct(study, **options)
     copies = [copy for each in in_updates for copy in each]
     assert any(not copy.to_card for copy in copies)  # The likelihood, as one number.
     for copy in (copy for copy in copies if copy.size > 9):
@@ -58,9 +60,10 @@ def test_no_image_crosses_in_an_update(
 
     local = lm.reconstruct(study, **QUICK)
     assert (remote.gates - local.gates).norm() < 0.01 * local.gates.norm()
-    points, state = torch.zeros(1, 3), lm.State(1)
-    moved = (each.motion_model.to_reference(points, state) for each in (remote, local))
-    torch.testing.assert_close(*moved, rtol=0, atol=0.1)
+    fields = (each.motion_model.field_on(local.grid, lm.State(1)) for each in (remote, local))
+    torch.testing.assert_close(*fields, rtol=0, atol=0.02)
+    resumed = lm.reconstruct(study, resume=True, uncorrected=False, **options)
+    assert (resumed.image - remote.image).norm() < 1e-4 * remote.image.norm()
     record = json.loads((remote.save(tmp_path / "out") / "result.json").read_text())
     assert record["details"]["device"] == card.name
 
@@ -133,7 +136,7 @@ def test_a_missing_card_gets_status_2(tmp_path, capsys):
 
 def test_what_a_rank_sends_does_not_name_its_card(card):
     values = torch.ones(2, device=card.name)
-    arrived, device = pickle.loads(ranks._Sender.packed((values, torch.device("cuda:1"))))
+    arrived, device = pickle.loads(packed((values, torch.device("cuda:1"))))
     assert arrived.equal(values) and device == torch.device("cuda")
 
 
