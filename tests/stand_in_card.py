@@ -42,7 +42,7 @@ class Copy(NamedTuple):
 class Card:
     """`name` is for `device=`, and `copies` grows while the card is in use."""
 
-    name = _NAME
+    name, has_doubles = _NAME, True
 
     def __init__(self):
         self.copies = []
@@ -167,6 +167,8 @@ def _compute(operation, *arguments, **options):
     def wrapped(values):
         if operation._schema.is_mutable and id(values) in given:
             return _in_step(given[id(values)], values)
+        if stays and values.dtype == torch.float64 and not all(it.has_doubles for it in _in_use):
+            raise TypeError(f"{name} needs float64, which this card lacks")
         return OnCard(values) if stays else values
 
     return tree_map_only(torch.Tensor, wrapped, result)

@@ -22,8 +22,8 @@ def _has_triton() -> bool:
 
 
 def in_double(values: Tensor) -> Tensor:
-    """Return a copy in double precision: where the values are, unless that device has none."""
-    return (values.cpu() if values.is_mps else values).to(torch.float64, copy=True)
+    """Return a copy in double precision: on a card, and else on the host, as Apple's has none."""
+    return (values if is_card(values.device) else values.cpu()).to(torch.float64, copy=True)
 
 
 def packed(whole: object, for_host: bool = False) -> bytes:

@@ -8,10 +8,9 @@ from functools import cache
 
 import torch
 
-from learned_motion.acquisitions.parallel.geometry import ParallelGeometry
+from learned_motion.acquisitions.card import CardLines
 from learned_motion.core.devices import is_card
 from learned_motion.core.errors import InputError
-from learned_motion.core.grid import Grid
 
 # On a stand-in, the tensors of sinogram jobs peaked at up to 1.2 times the host's estimate. The
 # rest is a guess at what the allocator leaves unused, and at the workspaces of CUDA's libraries.
@@ -41,14 +40,17 @@ def checked_device(name: str) -> str:
 def _fault(device: str) -> str | None:
     """A card may be too old or taken, and Triton needs a C compiler and Python's headers."""
     try:
-        image = torch.ones(2, 1, device=device)
+        image = torch.ones(1, 2, 1, device=device)
         image.sum().item()
     except (RuntimeError, AssertionError, ImportError):  # torch's choice depends on the device
         return "torch cannot compute there on this machine"
     if is_card(device):
         try:
-            line = ParallelGeometry((0.0,), 1, 1.0).projector(Grid((2, 1), (3.0, 1.0)))
-            torch.testing.assert_close(line.adjoint(line(image)), 18 * image, rtol=1e-4, atol=0)
+            ray, height = image.new_tensor([[-1, 0, 2, 0, 9, 1]]), image.new_zeros(1)
+            line = CardLines((1, 2, 1), (1, 0, 0), ray, height, height)  # 3 mm in either voxel.
+            torch.testing.assert_close(
+                line.spread(line.project(image)), 18 * image, rtol=1e-4, atol=0
+            )
         except Exception as error:
             return f"Triton cannot run its kernel there ({' '.join(str(error).split())[:200]})"
     return None

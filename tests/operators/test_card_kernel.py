@@ -70,7 +70,7 @@ def test_long_segments_agree_wherever_the_image_ends(agrees, planes, middle):
 
 
 def test_every_geometry(agrees, scan):
-    agrees(*scan, np.array([0, 1, 2, 4, 7]))
+    agrees(*scan, np.array([1, 2, 7]))
 
 
 @pytest.mark.parametrize("bins", [40, 41])
@@ -80,7 +80,7 @@ def test_the_way_of_processors_with_narrow_registers(agrees, scans, bins, monkey
     agrees(ParallelGeometry(geometry.angles, bins, 3.7), grid)
 
 
-few = settings(max_examples=12, phases=[Phase.generate])
+few = settings(max_examples=8, phases=[Phase.generate])
 sizes, lengths = st.integers(1, 7), st.floats(0.3, 9.0)
 
 

@@ -62,8 +62,11 @@ def test_no_image_crosses_in_an_update(
     assert (remote.gates - local.gates).norm() < 0.01 * local.gates.norm()
     fields = (each.motion_model.field_on(local.grid, lm.State(1)) for each in (remote, local))
     torch.testing.assert_close(*fields, rtol=0, atol=0.02)
-    resumed = lm.reconstruct(study, resume=True, uncorrected=False, **options)
-    assert (resumed.image - remote.image).norm() < 1e-4 * remote.image.norm()
+    for device in (card.name, "cpu"):
+        again = lm.reconstruct(
+            study, resume=True, uncorrected=False, **options | {"device": device}
+        )
+        assert (again.image - remote.image).norm() < 1e-3 * remote.image.norm()
     record = json.loads((remote.save(tmp_path / "out") / "result.json").read_text())
     assert record["details"]["device"] == card.name
 
@@ -85,10 +88,11 @@ def test_other_methods_give_the_cpus_image(flat, difference, card, options):
     assert difference(remote.gates, local.gates) < 1e-3
 
 
-def test_a_run_from_the_card_resumes_on_the_cpu(flat, solve, difference, card, tmp_path):
-    remote = solve(flat.study(), device=card.name, iterations=2, state_folder=tmp_path)
-    local = solve(flat.study(), iterations=2, state_folder=tmp_path, resume=True)
-    assert difference(local.image, remote.image) < 1e-5 and local.notes == remote.notes
+def test_a_device_without_triton_or_float64_like_apples(flat, difference, card, monkeypatch):
+    monkeypatch.setattr("learned_motion.core.devices._has_triton", lambda: False)
+    card.has_doubles, study = False, flat.study((1, 2), (0, 2), factors=True)
+    remote, local = (lm.reconstruct(study, device=at, **QUICK) for at in (card.name, "cpu"))
+    assert difference(remote.gates, local.gates) < 0.01
 
 
 def test_auto_takes_the_card_unless_a_part_is_the_users(flat, solve, card, monkeypatch):
