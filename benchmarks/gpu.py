@@ -52,7 +52,7 @@ class Sizes:
     repeats: int = 5  # Tracking all 12.5 million would take minutes.
     small: int = 32
     small_events: float = 4e5
-    keys: tuple[tuple[str, int], ...] = ()
+    keys: tuple[tuple[str, object], ...] = ()
 
 
 def difference(ours: Tensor, theirs: Tensor) -> float:

@@ -14,7 +14,7 @@ def test_it_prints_every_table_and_a_profile(card, capsys, monkeypatch):
     )
     scanner = CylindricalGeometry(Scanner(4, 48, 300.0, 50.0), (Segment(-1, 1, 7),), 24, 21)
     grids = scanner.centred_grid((7, 12, 12), (25.0, 32.0, 32.0)), lm.Grid((5, 9, 9), (40.0,) * 3)
-    keys = ("iterations", 1), ("n_init", 1), ("n_outer", 1), ("subsets", 1)
+    keys = ("iterations", 1), ("motion", "none"), ("prior", "none"), ("uncorrected", "false")
     sizes = gpu.Sizes(scanner, grids[0], 2, 2e4, grids[1], 16, 1e4, 2, 16, 1e4, keys)
     assert gpu.check(card.name, sizes)
     printed = capsys.readouterr().out
