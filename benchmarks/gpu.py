@@ -47,7 +47,7 @@ class Sizes:
     gates: int = GATES
     counts: float = COUNTS_PER_GATE
     event_grid: lm.Grid = GRID
-    event_size: int = 64
+    event_size: int = 96  # 300,000 voxels, as in the reference case.
     events: float = 2.5e6
     repeats: int = 5  # Tracking all 12.5 million would take minutes.
     small: int = 32
