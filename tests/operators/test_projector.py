@@ -128,7 +128,7 @@ def test_threads_give_the_same_result(scans, name, monkeypatch):
 
 
 def test_an_image_of_the_wrong_shape_never_reaches_a_kernel(scan):
-    with pytest.raises(ValueError, match="Expected values"):
+    with pytest.raises(ValueError, match="needs the shape"):
         make_projector(*scan)(torch.ones(3, 4, 5))
 
 
