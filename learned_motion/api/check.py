@@ -8,6 +8,7 @@ from torch import Tensor
 
 from learned_motion.acquisitions.events.study import ListModeStudy
 from learned_motion.acquisitions.validation import check_mu_map, validate_study
+from learned_motion.api.listmode.grids import check_coverage
 from learned_motion.core.errors import InputError
 from learned_motion.core.measurements import Measurements
 from learned_motion.core.study import Study
@@ -32,6 +33,7 @@ def check_study(study: Study | ListModeStudy, reference: int = 0) -> list[str]:
         validate_study(study, Ranks.current().owns)
     elif study.mu_map is not None:
         check_mu_map(study.mu_map.values, study)
+        check_coverage(study)
     notes: list[str] = []
     for where, findings in findings_of(study, reference):
         grave = [it for it in findings if it.weight >= 1]

@@ -12,7 +12,7 @@ from learned_motion.api.listmode.breaths import Breaths, path_from
 from learned_motion.api.listmode.coarse import CoarseWork, coarse_grid, with_whole_body
 from learned_motion.api.listmode.gated import Blocks, GatedScan
 from learned_motion.api.listmode.given import GivenMotion
-from learned_motion.api.listmode.grids import check_coverage, coarsened, image_grid
+from learned_motion.api.listmode.grids import coarsened, image_grid
 from learned_motion.api.listmode.outline import outline_of
 from learned_motion.api.listmode.sorting import given_signal, sort_blocks
 from learned_motion.core.errors import InputError
@@ -61,7 +61,6 @@ class EventSource(Source):
     def __init__(self, study: ListModeStudy, settings: MlemSettings, context: Context) -> None:
         super().__init__(settings, context)
         _check(study, context)
-        check_coverage(study)
         if context.model is None:
             self.notes += check_study(study)
         study = replace(study, scan=study.scan.while_counting())
