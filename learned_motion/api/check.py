@@ -8,13 +8,15 @@ from torch import Tensor
 
 from learned_motion.acquisitions.events.study import ListModeStudy
 from learned_motion.acquisitions.validation import check_mu_map, validate_study
-from learned_motion.api.listmode.grids import check_coverage
 from learned_motion.core.errors import InputError
+from learned_motion.core.image import Image
 from learned_motion.core.measurements import Measurements
 from learned_motion.core.study import Study
 from learned_motion.corrections.check.pooling import GEOMETRIES, Array, pool_events, pool_gate
 from learned_motion.corrections.check.verdict import Finding, weigh, weigh_background
+from learned_motion.corrections.surroundings import axial_axis
 from learned_motion.io.orientation import axes_matrix, to_patient
+from learned_motion.io.study.overlap import LEAST_KEPT, share_kept
 from learned_motion.solvers.ranks import Ranks
 
 _NARROW = 0.5
@@ -22,6 +24,8 @@ _NARROW = 0.5
 _VIEWS = 16
 # Maps of one patient's breaths differ by less than this share, and need no check of their own.
 _ALIKE = 0.2
+# For so far, the last planes of a mu-map are a fair guess at those that it lacks.
+_GUESSED_MM = 16.0
 
 
 def check_study(study: Study | ListModeStudy, reference: int = 0) -> list[str]:
@@ -33,7 +37,7 @@ def check_study(study: Study | ListModeStudy, reference: int = 0) -> list[str]:
         validate_study(study, Ranks.current().owns)
     elif study.mu_map is not None:
         check_mu_map(study.mu_map.values, study)
-        check_coverage(study)
+        _check_coverage(study.mu_map, study)
     notes: list[str] = []
     for where, findings in findings_of(study, reference):
         grave = [it for it in findings if it.weight >= 1]
@@ -48,6 +52,26 @@ def check_study(study: Study | ListModeStudy, reference: int = 0) -> list[str]:
             outcome = "was overruled by 'insist'" if grave else "passed narrowly"
             notes.append(f"The check of the counts{where} {outcome}: {words}")
     return notes
+
+
+def _check_coverage(mu_map: Image, study: ListModeStudy) -> None:
+    """Refuse a mu-map that the events cannot complete, or that the image cuts off."""
+    if "coverage" in study.insist:
+        return
+    grid, axis = study.grid, axial_axis(study.grid)
+    (low, high), (start, stop) = mu_map.grid.bounds, grid.bounds
+    lacking = max(low[0] - start[0], stop[0] - high[0])
+    insist = "To go on regardless, add 'insist: [coverage]' to the study."
+    if study.scan.scanner.tof is None and lacking > _GUESSED_MM + grid.spacing[axis]:
+        raise InputError(
+            f"The mu-map lacks {lacking:.0f} mm of the image's length, and without time of flight "
+            f"the events cannot show what lies there. Give a longer 'mu_map'. {insist}"
+        )
+    if study.grid_given and (kept := share_kept(mu_map, grid, axis)) < LEAST_KEPT:
+        raise InputError(
+            f"The image is narrower than the mu-map: {1 - kept:.0%} of the attenuation lies beside "
+            f"it, and would go uncorrected. Widen the study's 'image', or leave it out. {insist}"
+        )
 
 
 def findings_of(

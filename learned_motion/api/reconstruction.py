@@ -127,7 +127,10 @@ def reconstruct(
         used = estimator.weights if estimator else None
         provenance = ranks.once(partial(Provenance.of_run, config, study.sources, used))
         with torch.inference_mode(False), torch.enable_grad(), on_device(settings.device):
-            result, study = _solve(loaded, method, settings, context)
+            if isinstance(loaded, Study):
+                result = _from_gates(loaded, method, settings, context)
+            else:
+                result, study = _from_events(loaded, study, settings, context)
     release_memory()
     _require_finite(result)
     if settings.device != "cpu" and not (model or isinstance(result.motion_model, Motion | None)):
@@ -156,17 +159,23 @@ def _is_all_ours(study: Study, *given: object) -> bool:
     return all(it is None or type(it).__module__.startswith("learned_motion.") for it in parts)
 
 
-def _solve(
-    study: "Study | ListModeStudy", method: str, settings: SolverSettings, context: Context
+def _from_events(
+    study: "ListModeStudy", outline: Study, settings: SolverSettings, context: Context
 ) -> tuple[Result, Study]:
-    """Return the result, and a study with its gates' durations, its unit and its metadata."""
-    if not isinstance(study, Study):
-        from learned_motion.api.listmode.source import EventSource  # Slow, and for events alone.
+    """Return the result, and the `outline` with the gates' seconds, the unit and the exam."""
+    from learned_motion.api.listmode.source import EventSource  # Slow, and for events alone.
+    from learned_motion.io.study.list_mode import corrected_exam
 
-        assert isinstance(settings, MlemSettings)
-        check_events(outline_of(study), len(study.scan.prompts), settings, context.budget)
-        source = EventSource(study, settings, context)
-        return (result := drive(source)), source.outline(result)
+    assert isinstance(settings, MlemSettings)
+    check_events(outline, len(study.scan.prompts), settings, context.budget)
+    source = EventSource(study, settings, context)
+    result = drive(source)
+    gates = tuple(replace(outline.gates[0], duration=it) for it in source.gated.durations)
+    exam = corrected_exam(replace(study, scan=source.gated.scan))  # Without its pauses.
+    return result, replace(outline, gates=gates, unit=result.unit, metadata=exam)
+
+
+def _from_gates(study: Study, method: str, settings: SolverSettings, context: Context) -> Result:
     doubts = check_study(_as_in_reference(study, settings, context.model), settings.reference)
     if context.model is not None and not METHODS[method].scales:
         study = _with_fields(study, context.model)
@@ -174,7 +183,7 @@ def _solve(
     # A gated study's mu-map shows the reference.
     has_map = study.mu_map is not None or study.gates[settings.reference].mu_map is not None
     on_ct = result.image if has_map else None
-    return result.updated(on_ct=on_ct, notes=(*doubts, *result.notes)), study
+    return result.updated(on_ct=on_ct, notes=(*doubts, *result.notes))
 
 
 def _as_in_reference(study: Study, settings: SolverSettings, model: MotionModel | None) -> Study:

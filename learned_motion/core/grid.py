@@ -1,6 +1,7 @@
 """Where the voxels of an image lie in the patient."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -73,6 +74,32 @@ class Grid:
         matrix[:-1, -1] = self.origin
         return matrix
 
+    @property
+    def centre(self) -> NDArray[np.float64]:
+        """The patient coordinates of the middle."""
+        return (self.affine @ (*((np.array(self.shape) - 1) / 2), 1))[:-1]
+
+    @property
+    def bounds(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The lowest and the highest patient coordinates that the voxels reach."""
+        half = np.abs(self.direction) @ self.extent / 2
+        return self.centre - half, self.centre + half
+
+    def part(self, spans: Iterable[Sequence[int]]) -> "Grid":
+        """Return the voxels from a start to a stop on each axis, which may lie beyond the ends."""
+        start, stop = np.array(list(spans)).T
+        origin = (self.affine @ (*start, 1))[:-1]
+        return Grid(tuple(stop - start), self.spacing, tuple(origin), self.direction)
+
+    def planes(self, axis: int, start: int, stop: int) -> "Grid":
+        """Return the `part` that is whole on all other axes."""
+        return self.part((start, stop) if k == axis else (0, n) for k, n in enumerate(self.shape))
+
+    def coarsened(self, least_mm: float, most_voxels: float = math.inf) -> "Grid":
+        """Divide the box into voxels of at least `least_mm`, and no more than `most_voxels`."""
+        size = max(least_mm, (math.prod(self.extent) / most_voxels) ** (1 / self.ndim))
+        return self.with_shape(reduced_shape(self.shape, self.spacing, size))
+
     def with_shape(self, shape: tuple[int, ...]) -> "Grid":
         """Return the grid that divides the same box into `shape` voxels."""
         spacing = np.array(self.extent) / shape
@@ -85,3 +112,9 @@ class Grid:
             return False
         furthest = np.abs(self.affine - other.affine) @ (*self.shape, 1)
         return bool(furthest.max() < 0.01 * min(self.spacing))
+
+
+def reduced_shape(shape: Sequence[int], spacing: Sequence[float], size: float) -> tuple[int, ...]:
+    """Divide a box into voxels of about `size` mm, but into none finer than it has."""
+    axes = zip(shape, spacing, strict=True)
+    return tuple(min(count, max(round(count * step / size), 2)) for count, step in axes)

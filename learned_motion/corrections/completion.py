@@ -21,7 +21,7 @@ from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.core.progress import track
 from learned_motion.core.units import CM_PER_MM, WATER_PER_CM
-from learned_motion.corrections.surroundings import axial_axis, map_on, planes_of
+from learned_motion.corrections.surroundings import axial_axis, map_on, plane_numbers, planes_of
 from learned_motion.deform.smoothing import gaussian_blur
 
 # In 1/cm: the lightest lung, what only solid tissue reaches, and a chest wall with its ribs.
@@ -81,7 +81,7 @@ def completed(mu_map: Image, emission: Emission, grid: Grid) -> Image | None:
     given = map_on(mu_map, coarse)
     first, last = planes_of(mu_map.grid, coarse)
     # For one plane more, the last that the map has are a better guess than the events'.
-    planes = torch.arange(coarse.shape[axis]).view([-1 if n == axis else 1 for n in range(3)])
+    planes = plane_numbers(coarse)
     beyond = (planes < first - 1) | (planes > last + 1)
     seen = _hull(given > _LUNG, axis) & ~beyond
     body = _in_plane(binary_fill_holes, given > _SOLID, axis)

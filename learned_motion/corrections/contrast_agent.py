@@ -6,6 +6,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from learned_motion.core.grid import reduced_shape
 from learned_motion.deform.smoothing import resize
 
 # Without an agent, no soft tissue is above the first. No enhanced organ reaches the second.
@@ -27,12 +28,11 @@ def without_contrast_agent(units: Tensor, spacing: Sequence[float]) -> Tensor:
     tensor([ 76., 700.])
     """
     shape = units.shape[-len(spacing) :]
-    axes = list(zip(shape, spacing, strict=True))
-    small = resize(units, [max(round(n * min(mm / _VOXEL_MM, 1)), 1) for n, mm in axes]).numpy()
+    small = resize(units, reduced_shape(shape, spacing, _VOXEL_MM)).numpy()
 
     def box(width: float) -> list[int]:
-        sides = [max(round(width / max(mm, _VOXEL_MM)), 2) for _, mm in axes]
-        return [1] * (units.ndim - len(axes)) + sides
+        sides = [max(round(width / max(mm, _VOXEL_MM)), 2) for mm in spacing]
+        return [1] * (units.ndim - len(spacing)) + sides
 
     bone = ndimage.grey_closing(small > _BONE_HU, box(_MARROW_MM))
     organs = ndimage.grey_opening((small > _SOFT_HU) & ~bone, box(_ORGAN_MM))

@@ -11,7 +11,7 @@ from learned_motion.core.image import Image
 from learned_motion.deform.resampling import resample
 
 # Little scatter comes from further away.
-BEYOND_MM = 150.0
+_BEYOND_MM = 150.0
 
 
 def axial_axis(grid: Grid) -> int:
@@ -19,12 +19,11 @@ def axial_axis(grid: Grid) -> int:
     return int(np.abs(grid.direction[0]).argmax())
 
 
-def lengthened(grid: Grid, mm: float = BEYOND_MM) -> Grid:
+def lengthened(grid: Grid) -> Grid:
     """Return the grid with further planes at both ends."""
     axis = axial_axis(grid)
-    extra = np.eye(3, dtype=int)[axis] * math.ceil(mm / grid.spacing[axis])
-    origin = (grid.affine @ (*-extra, 1))[:3]
-    return Grid(tuple(grid.shape + 2 * extra), grid.spacing, tuple(origin), grid.direction)
+    extra = math.ceil(_BEYOND_MM / grid.spacing[axis])
+    return grid.planes(axis, -extra, grid.shape[axis] + extra)
 
 
 def continued(image: Tensor, axis: int, planes: int) -> Tensor:
@@ -35,11 +34,21 @@ def continued(image: Tensor, axis: int, planes: int) -> Tensor:
     return torch.cat([low, image, high]).movedim(0, axis)
 
 
+def covered(source: Grid, grid: Grid) -> Tensor:
+    """Return one in the voxels of `grid` that lie within `source`, and zero in the others."""
+    box = source.with_shape((1, 1, 1))
+    return resample(torch.ones(box.shape), box, grid, antialias=False)
+
+
+def plane_numbers(grid: Grid) -> Tensor:
+    """Number the planes along the scanner, in a shape that broadcasts over an image."""
+    axis = axial_axis(grid)
+    return torch.arange(grid.shape[axis]).view([-1 if n == axis else 1 for n in range(3)])
+
+
 def planes_of(source: Grid, grid: Grid) -> tuple[int, int]:
     """Return the first and the last plane of `grid` that `source` covers."""
-    box = source.with_shape((1, 1, 1))
-    covered = resample(torch.ones(box.shape), box, grid, antialias=False)
-    areas = covered.movedim(axial_axis(grid), 0).flatten(1).sum(1)
+    areas = covered(source, grid).movedim(axial_axis(grid), 0).flatten(1).sum(1)
     first, last = (areas >= 0.9 * areas.max()).nonzero()[[0, -1], 0].tolist()
     return first, last
 

@@ -93,11 +93,6 @@ def as_plane(image: Image) -> Image:
     return Image(image.values.squeeze(-3), plane)
 
 
-def centre_of(grid: Grid) -> NDArray[np.float64]:
-    """Return the patient coordinates of the middle of a grid."""
-    return (grid.affine @ (*((np.array(grid.shape) - 1) / 2), 1))[:-1]
-
-
 def spelt(point: Iterable[float], decimals: int = 2) -> str:
     """Write a point as a study file takes it."""
     return "[" + ", ".join(f"{round(value, decimals) + 0.0:g}" for value in point) + "]"

@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from learned_motion.core.grid import Grid
-from learned_motion.io.orientation import AXIS_ENDS, centre_of, spelt
+from learned_motion.io.orientation import AXIS_ENDS, spelt
 
 Rows = Iterator[tuple[str, str]]
 
@@ -27,7 +27,7 @@ def describe_grid(grid: Grid) -> Rows:
     oblique = " (oblique)" if np.abs(direction).max(0).min() < 1 - 1e-6 else ""
     yield "Axes run towards", ", ".join(words) + oblique
     yield "First voxel", f"{spelt(grid.origin)} ({_axes(grid)} in LPS mm)"
-    yield "Middle", spelt(centre_of(grid))
+    yield "Middle", spelt(grid.centre)
 
 
 def value_range(values: Tensor) -> str:

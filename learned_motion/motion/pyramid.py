@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from learned_motion.core.grid import reduced_shape
 from learned_motion.deform.sampling import pull
 from learned_motion.deform.smoothing import gaussian_blur, resize
 
@@ -16,14 +17,6 @@ def pixel_size(shape: Sequence[int], spacing: Sequence[float], most_pixels: floa
     while math.prod(reduced_shape(shape, spacing, size)) > most_pixels:
         size *= 1.04
     return size
-
-
-def reduced_shape(shape: Sequence[int], spacing: Sequence[float], size: float) -> tuple[int, ...]:
-    """Divide the box into pixels of about `size` mm, but into none finer than its voxels."""
-    return tuple(
-        max(round(count * min(step / size, 1)), min(count, 2))
-        for count, step in zip(shape, spacing, strict=True)
-    )
 
 
 def reduced_spacing(

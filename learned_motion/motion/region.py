@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -33,7 +32,7 @@ class Region:
         self, grid: Grid, box: Box, device: torch.device, closed: Sequence[int] = ()
     ) -> None:
         self.grid, self.box, self.ndim, self.device = grid, box, grid.ndim, device
-        inner = cropped(grid, box)
+        inner = grid.part(box)
         lengths, step = np.array(inner.extent), sorted(grid.spacing)[-2]
 
         def sizes() -> np.ndarray:
@@ -127,11 +126,6 @@ def crop(images: Tensor, box: Box) -> Tensor:
     for axis, (start, stop) in enumerate(box, -len(box)):
         images = images.narrow(axis, start, stop - start)
     return images
-
-
-def cropped(grid: Grid, box: Box) -> Grid:
-    origin = grid.affine[:-1] @ [*(start for start, _ in box), 1]
-    return replace(grid, shape=tuple(stop - start for start, stop in box), origin=tuple(origin))
 
 
 def _divided(grid: Grid, steps: np.ndarray) -> Grid:

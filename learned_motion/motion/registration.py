@@ -20,7 +20,7 @@ from learned_motion.motion.folds import unfolded
 from learned_motion.motion.measured import Measured
 from learned_motion.motion.models.base import gate_fields
 from learned_motion.motion.models.sampled import SampledModel
-from learned_motion.motion.pyramid import pixel_size, reduced_shape
+from learned_motion.motion.pyramid import pixel_size
 from learned_motion.motion.series import Series, on_one_grid
 from learned_motion.motion.summary import describe_motion
 
@@ -123,9 +123,8 @@ class Registrar:
         if self.chain is None or len(gates) < 2:
             return Estimate(())
         grid, row, action = images[reference].grid, gates.index(reference), self.action
-        size = pixel_size(grid.shape, grid.spacing, _MOST_VOXELS)
         if self.chain.rigid and grid.size > _MOST_VOXELS:
-            grid = grid.with_shape(reduced_shape(grid.shape, grid.spacing, size))
+            grid = grid.coarsened(pixel_size(grid.shape, grid.spacing, _MOST_VOXELS))
         originals = [images[gate].weighted() for gate in gates]
         values, weights = (each.to(self.device) for each in on_one_grid(originals, grid, row))
         series = Series(values, weights, grid, row, action, gates, originals, seed=self.seed)

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
 
 def _em(study: "Study", settings: MlemSettings, context: Context) -> "Result":
     from learned_motion.solvers.em.driver import drive
-    from learned_motion.solvers.em.source import Gates
+    from learned_motion.solvers.em.source import GateSource
 
-    return drive(Gates(study, settings, context))
+    return drive(GateSource(study, settings, context))
 
 
 METHODS: dict[str, Method] = {

@@ -10,8 +10,8 @@ import torch
 
 import learned_motion as lm
 from learned_motion.api.listmode import coarse, source
-from learned_motion.api.listmode.attenuation import Placement, best_amplitude
-from learned_motion.api.listmode.grids import image_grid
+from learned_motion.api.listmode.outline import image_grid
+from learned_motion.api.listmode.placing import Placement, best_amplitude
 from learned_motion.api.listmode.sorting import sort_blocks
 from learned_motion.corrections.breathing.signal import Signal
 from learned_motion.experiments.listmode.files import write_list_mode_simulation
@@ -55,7 +55,7 @@ def test_the_signal_is_found_and_a_ct_from_beyond_it_is_aligned(scan, result):
 
 
 def test_a_resumed_run_repeats_no_step_and_refuses_another_study(scan, result, state, monkeypatch):
-    for step in ("scatter", "place"):
+    for step in ("scatter", "data"):
         monkeypatch.setattr(coarse.CoarseWork, step, None)
     again = lm.reconstruct(scan.study, state_folder=state, resume=True, **QUICK)
     assert torch.allclose(again.image, result.image, rtol=1e-4, atol=0.1)

@@ -45,7 +45,7 @@ def header(made, tmp_path_factory):
         save_dicom(MAP, folder / "ct", {"Modality": "CT", "PatientID": "one", **ct})
         text = f"events: {made.write()}\nmu_map: ct\npatient_position: HFS\n{keys}"
         (folder / "study.yaml").write_text(text)
-        save_dicom(MAP, folder / "pet", corrected_exam(load_study(folder), randoms=True))
+        save_dicom(MAP, folder / "pet", corrected_exam(load_study(folder)))
         return pydicom.dcmread(folder / "pet" / "00001.dcm")
 
     return write

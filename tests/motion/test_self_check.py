@@ -6,12 +6,12 @@ import torch
 from torch import nn
 
 import learned_motion as lm
+from learned_motion.api.listmode.breaths import with_shallow_gates
 from learned_motion.cli.main import main
 from learned_motion.experiments.metrics import field_error, psnr
 from learned_motion.motion.check import Advantage, Verdict
 from learned_motion.motion.estimate import Estimate
 from learned_motion.motion.models.base import gate_fields
-from learned_motion.solvers.em.motion_round import with_shallow_gates
 
 QUICK = {"prior": "none", "iterations": 2, "uncorrected": False}
 

@@ -177,5 +177,5 @@ def _cropped(values: NDArray[Any], grid: Grid) -> tuple[NDArray[Any], Grid]:
     """Cut away the empty planes on every side, but for one, so that lines have less to cross."""
     filled = [np.flatnonzero(values.any(others)) for others in ((1, 2), (0, 2), (0, 1))]
     box = tuple(slice(max(found[0] - 1, 0), found[-1] + 2) for found in filled)
-    origin = (grid.affine @ (*(part.start for part in box), 1))[:3]
-    return values[box], Grid(values[box].shape, grid.spacing, tuple(origin), grid.direction)
+    spans = (part.indices(size)[:2] for part, size in zip(box, values.shape, strict=True))
+    return values[box], grid.part(spans)

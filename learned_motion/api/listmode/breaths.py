@@ -1,7 +1,7 @@
 """The motion of breathing at any depth, also beyond the gates, where a CT's held breath lies."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from learned_motion.core.grid import Grid
 from learned_motion.core.motion import MotionModel, State, displaced, voxel_sizes
 from learned_motion.deform.fields import inverse
 from learned_motion.deform.smoothing import resize
+from learned_motion.motion.check import Verdict
 from learned_motion.motion.estimate import Estimate
 
 
@@ -47,12 +48,22 @@ class Breaths(MotionModel):
             return self.gates.field_on(grid, state)
         if not grid.with_shape(self.grid.shape).matches(self.grid):
             return super().field_on(grid, state)
-        away = resize(self.between(State(breath=self.rest), state), grid.shape)
+        away = resize(self.between(self.rest, self._depth(state)), grid.shape)
         return inverse(away[None] / voxel_sizes(grid, away), tolerance=0.01)[0]
 
-    def between(self, start: State, end: State) -> Tensor:
-        """Return the field in mm that pulls an image of the `end` onto the `start`."""
-        return (self._depth(end) - self._depth(start)) * self.path
+    def between(self, start: float, end: float) -> Tensor:
+        """Return the field in mm that pulls an image at the depth `end` onto one at `start`."""
+        return (end - start) * self.path
+
+    def path_of(self, model: MotionModel, states: Sequence[State], fine: Grid) -> Tensor:
+        """Fit `way = (breath - rest) * path` to the states. Those taken as still are left out."""
+        moment, squares = torch.zeros_like(self.path), 0.0
+        for state in states:
+            away = away_from_reference(model, state, fine, self.grid)
+            if away.any():
+                depth = self._depth(state) - self.rest
+                moment, squares = moment + depth * away, squares + depth**2
+        return moment / max(squares, 1e-6)
 
     def _depth(self, state: State) -> float:
         if state.breath is not None:
@@ -72,13 +83,18 @@ def away_from_reference(model: MotionModel, state: State, fine: Grid, grid: Grid
     return inverse(pull[None] / sizes, tolerance=0.01)[0] * sizes
 
 
-def path_from(
-    rest: float, model: MotionModel, states: Sequence[State], fine: Grid, grid: Grid
-) -> Tensor:
-    """Fit `way = (breath - rest) * path` to the states. Those taken as still are left out."""
-    moment, squares = torch.zeros(grid.ndim, *grid.shape), 0.0
-    for state in states:
-        away, depth = away_from_reference(model, state, fine, grid), (state.breath or 0) - rest
-        if away.any():
-            moment, squares = moment + depth * away, squares + depth**2
-    return moment / max(squares, 1e-6)
+def with_shallow_gates(found: Estimate, depths: Sequence[float]) -> Estimate:
+    """Give each rejected gate the motion of the nearest deeper one, scaled down by amplitude.
+
+    `depths` count from the reference's. If a rejected gate is deeper than all that passed, it was
+    not too shallow, and the check's verdicts stand.
+    """
+    leaders = {}
+    for gate in found.verdict.rejected:
+        deeper = [other for other in found.moving if abs(depths[other]) > abs(depths[gate])]
+        if not deeper:
+            return found
+        nearest = min(deeper, key=lambda other: abs(depths[other] - depths[gate]))
+        leaders[gate] = nearest, depths[gate] / depths[nearest]
+    scores = {gate: it for gate, it in found.verdict.scores.items() if gate not in leaders}
+    return replace(found.following(leaders), verdict=Verdict(scores))

@@ -70,8 +70,20 @@ class GatedScan:
         return [self.sorting.gates == gate for gate in range(self.sorting.count)]
 
     @property
+    def durations(self) -> list[float]:
+        """The seconds of each gate."""
+        return [float(self.scan.durations[blocks].sum()) for blocks in self.gates]
+
+    @property
     def everything(self) -> Blocks:
         return np.ones(len(self.scan.blocks), bool)
+
+    def quietest(self, share: float) -> Blocks:
+        """Return the blocks of the shallowest breath that hold a share of the events."""
+        amplitudes, counts = self.sorting.amplitudes, self.scan.prompts.counts
+        order = np.argsort(amplitudes)
+        last = np.searchsorted(counts[order].cumsum(), share * counts.sum())
+        return np.asarray(amplitudes <= amplitudes[order[last]])
 
     def amplitude(self, blocks: Blocks) -> float:
         """Return the mean depth of breath at which the blocks' events were recorded."""

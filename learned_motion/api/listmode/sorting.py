@@ -45,7 +45,7 @@ def given_signal(study: ListModeStudy) -> Signal | None:
 
 
 def sort_blocks(study: ListModeStudy, given: Signal | None) -> Sorting:
-    """Gate by the `given` signal, which the study's file holds, or else as the study says."""
+    """Gate by the `given` signal, or else as the study says."""
     scan, gating = study.scan, study.gating
     still = np.zeros(len(scan.blocks), np.int64), np.zeros(len(scan.blocks))
     if gating.signal == "none":

@@ -1,19 +1,18 @@
-"""A scan of events as the driver's source: it gates itself, and models its own background."""
+"""A scan of events as the driver's source: it gates itself, and hands over gated studies."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from torch import Tensor
-
 from learned_motion.acquisitions.events.study import ListModeStudy
 from learned_motion.api.check import check_study
-from learned_motion.api.listmode.attenuation import Placement, moved_map
-from learned_motion.api.listmode.breaths import Breaths, path_from
+from learned_motion.api.listmode.breaths import Breaths, with_shallow_gates
 from learned_motion.api.listmode.coarse import CoarseWork, coarse_grid, with_whole_body
+from learned_motion.api.listmode.ct import Ct
 from learned_motion.api.listmode.gated import Blocks, GatedScan
 from learned_motion.api.listmode.given import GivenMotion
-from learned_motion.api.listmode.grids import coarsened, image_grid
-from learned_motion.api.listmode.outline import outline_of
+from learned_motion.api.listmode.outline import image_grid
 from learned_motion.api.listmode.sorting import given_signal, sort_blocks
 from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
@@ -23,13 +22,9 @@ from learned_motion.core.notes import Note
 from learned_motion.core.result import Result
 from learned_motion.core.study import Study
 from learned_motion.corrections.decay import unit_of
-from learned_motion.corrections.scatter.estimate import Scatter
 from learned_motion.corrections.surroundings import lengthened, map_on
-from learned_motion.deform.resampling import resample
-from learned_motion.io.study.list_mode import corrected_exam
 from learned_motion.motion.estimate import Estimate
 from learned_motion.solvers.em.data import GatedData
-from learned_motion.solvers.em.motion_round import with_shallow_gates
 from learned_motion.solvers.em.preparation import load_data
 from learned_motion.solvers.em.priors import PLANS
 from learned_motion.solvers.em.settings import MlemSettings, MmlemSettings
@@ -51,12 +46,12 @@ _NOTES = {
     "idle_crop": "crop= had no effect: the study's 'image' sets the grid of events.",
     "no_mu_map": "The study has no mu_map, so attenuation and scatter were not corrected.",
     "completed": "The mu-map lacks a part of the body, which was completed from the events.",
-    "unplaced": "The events show no other depth of breath for the mu-map, so it was not moved.",
+    "unplaced": "No other depth of breath was found for the mu-map, so it was not moved.",
 }
 
 
 class EventSource(Source):
-    """A `ListModeStudy`, whose CT may show any depth of breath."""
+    """A `ListModeStudy`. All that concerns its mu-map is left to a `Ct`."""
 
     def __init__(self, study: ListModeStudy, settings: MlemSettings, context: Context) -> None:
         super().__init__(settings, context)
@@ -65,92 +60,70 @@ class EventSource(Source):
             self.notes += check_study(study)
         study = replace(study, scan=study.scan.while_counting())
         with self.stage("signal"):
-            self._gated = gated = GatedScan(study.scan, sort_blocks(study, given_signal(study)))
-        self._sort(image_grid(study))
-        as_in_ct = self._given.at_rest() if self._given else gated.everything
-        if context.model is not None:
+            self.gated = gated = GatedScan(study.scan, sort_blocks(study, given_signal(study)))
+        model = context.model
+        given = None if model is None else GivenMotion(model, image_grid(study), gated)
+        self._sort(given)
+        as_in_ct = given.at_rest() if given else gated.everything
+        if given:
             self.notes[:0] = check_study(replace(study, scan=study.scan.during(as_in_ct)))
         with self.stage("completing_the_mu_map"):
-            self._study = with_whole_body(study, gated, as_in_ct, settings)
-        self._note("completed", self._study is not study)
-        self._grid = grid = image_grid(self._study, self._given.reach if self._given else 0)
-        self._motion_grid = coarsened(grid, _MOTION_MM, _MOTION_VOXELS)
-        self._coarse: CoarseWork | None = None
-        if self._study.mu_map is not None:
-            long_map = Image(map_on(self._study.mu_map, lengthened(grid)), lengthened(grid))
-            self._coarse = CoarseWork(gated, grid, long_map, settings)
-        self._scatter: Scatter | None = None
-        self._placement: Placement | None = None
+            whole = with_whole_body(study, gated, as_in_ct, settings)
+        self._note("completed", whole is not study)
+        self._study, self._given = whole, given
+        self._grid = grid = image_grid(whole, given.reach if given else 0)
+        self._motion_grid = grid.coarsened(_MOTION_MM, _MOTION_VOXELS)
         rest = gated.amplitude(gated.gates[settings.reference])
         self._breaths = Breaths.still(coarse_grid(grid), rest, gated.sorting.breathing)
-        self._ct = State(breath=rest)
+        self._ct = None
+        if whole.mu_map is not None:
+            long_map = Image(map_on(whole.mu_map, lengthened(grid)), lengthened(grid))
+            self._ct = Ct(whole, CoarseWork(gated, grid, long_map, settings), self._breaths, given)
         if isinstance(settings, MmlemSettings):
             self.rounds = settings.n_outer or _ROUNDS
             self._note("idle_crop", settings.crop is not None)
-        sample = self._sample(None, _EVENTS_THAT_TELL_SCANS_APART)
+        sample = self._as_study(self._motion_grid, gated.gates, _EVENTS_THAT_TELL_SCANS_APART)
         data = GatedData.load(sample, settings, 1, states=self.states)
         method = f"list mode with mu_map_matches: {study.mu_map_matches}"
         self.state = SavedState(data, context, method, "listmode")
 
     def estimate_scatter(self) -> None:
-        """The mu-map is moved to the patient's mean place. Scatter is too smooth to need more."""
-        coarse, start = self._coarse, self._scatter
-        if coarse is None or (start is not None and self._placement is None):
-            return
-        name, rounds = ("scatter", 2) if start is None else ("scatter_aligned", 1)
-        back = self._back(self._gated.everything, self._ct)
-        with self.stage("scatter"):
-            self._scatter = self.state.once(
-                name, Scatter, lambda: coarse.scatter(start, back, rounds)
-            )
+        if self._ct is not None:
+            with self.stage("scatter"):
+                self._ct.estimate_scatter(self.state)
 
     def place_ct(self, motion: MotionModel) -> None:
-        breaths, coarse = self._breaths, self._coarse
+        breaths, given = self._breaths, self._given
         with self.stage("aligning_the_mu_map"):
-            grids = self._motion_grid, breaths.grid
-            given = self._given
-            path = (
-                given.path(grids[1])
-                if given
-                else path_from(breaths.rest, motion, self.states, *grids)
-            )
+            fine = self._motion_grid
+            path = given.path(breaths.grid) if given else breaths.path_of(motion, self.states, fine)
             if path is None:
                 return
             self._breaths = replace(breaths, path=path)
-            if coarse is None:
-                return
+            if self._ct is not None:
+                self._ct.place(self._breaths, self.state)
+                self._breaths = self._ct.breaths
 
-            def search() -> Placement:
-                return Placement(*coarse.place(self._scatter, self._back), path)
-
-            study, found = self._study, Placement(breaths.rest, 0.0, path)
-            if study.mu_map_matches == "unknown":
-                found = self.state.once("position", Placement, search)
-                if not found.trusted(study.scan.scanner.tof is not None, "breath" in study.insist):
-                    return
-        self._placement, self._ct = found, State(breath=found.amplitude)
-        self._breaths = replace(breaths, path=found.path.cpu())
-
-    def completed(self, estimate: Estimate) -> Estimate:
+    def amended(self, estimate: Estimate) -> Estimate:
         depths = [(state.breath or 0) - self._breaths.rest for state in self.states]
         return with_shallow_gates(estimate, depths)
 
     def for_motion(self) -> GatedData:
-        study = self._sample(self._scatter, _MOTION_EVENTS)
+        study = self._as_study(self._motion_grid, self.gated.gates, _MOTION_EVENTS)
         return load_data(study, self.settings, self.context.budget, self.states)
 
     def for_image(self) -> tuple[GatedData, SavedState]:
-        settings, self._mu_map = self.settings, self._in_reference(self._grid)
-        if self._coarse is not None and self._ct.breath != self._breaths.rest:
-            self.unaligned = moved_map(self._coarse.long_map, self._grid, None)
+        settings = self.settings
+        if self._ct is not None and self._ct.is_moved:
+            self.unaligned = self._ct.as_given(self._grid)
         free = not (settings.subsets or settings.iterations or self.context.prior)
         if self.method == "mmlem" and free and PLANS[settings.prior].converges:
             # An update sees all gates, so it can have more subsets than one gate would allow.
-            subsets = len(self._gated.scan.prompts) // _EVENTS_PER_SUBSET
+            subsets = len(self.gated.scan.prompts) // _EVENTS_PER_SUBSET
             settings = settings.model_copy(update={"subsets": min(max(subsets, 1), _MOST_SUBSETS)})
         blocks, states = zip(*self._parts, strict=True)
         with self.stage("background"):
-            study = self._gated.study(self._grid, blocks, self._scatter, self._mu_map)
+            study = self._as_study(self._grid, blocks)
         with self.stage("reading"):
             data = load_data(study, settings, self.context.budget, states)
         return data, SavedState(data, self.context, self.method)
@@ -159,98 +132,55 @@ class EventSource(Source):
         return _SMOOTHING
 
     def finished(self, result: Result) -> Result:
-        study, gated, grid = self._study, self._gated, self._grid
-        unit, notes = unit_of(gated.scan, self._coarse is not None)
+        ct, model = self._ct, result.motion_model
+        unit, notes = unit_of(self.gated.scan, ct is not None)
         self.notes += notes
-        self._note("no_mu_map", self._coarse is None)
-        unknown = self._coarse is not None and study.mu_map_matches == "unknown"
-        self._note("unplaced", unknown and self._placement is None and len(self.states) > 1)
-        breathing, details, on_ct = gated.sorting.breathing, self._details(), None
-        if self._coarse is not None:
-            moved = self.unaligned is not None
-            field = self._breaths.field_on(grid, self._ct) if moved else None
-            on_ct = resample(result.image, grid, grid, field=field)
-        if breathing is not None and self._placement is not None:
-            breathing = replace(breathing, ct_amplitude=self._ct.breath)
-        if unknown and self._placement is not None:
-            details["mu_map"] = {
-                "amplitude": self._ct.breath,
-                "likelihood_gain": self._placement.gain,
-            }
-        model = result.motion_model
+        self._note("no_mu_map", ct is None)
+        if ct is not None and self._study.mu_map_matches == "unknown":
+            self._note("unplaced", ct.placement is None and len(self.states) > 1)
         if model is not None and self._given is None:
             model = replace(self._breaths, gates=model)
-        return result.updated(
-            unit=unit,
-            breathing=breathing,
-            mu_map=self._mu_map,
-            given_mu_map=self._mu_map if self.unaligned is None else self.unaligned,
-            on_ct=on_ct,
-            motion_model=model,
-            details=result.details | details,
-        )
+        breathing, details = self.gated.sorting.breathing, result.details | self._details()
+        result = result.updated(unit=unit, breathing=breathing, motion_model=model, details=details)
+        return result if ct is None else ct.added_to(result)
 
-    def outline(self, result: Result) -> Study:
-        """Return a study with the result's grid and unit, its gates' seconds and its exam."""
-        outline, seconds = outline_of(self._study), self._gated.scan.durations
-        gates = [replace(outline.gates[0], duration=seconds[it].sum()) for it in self._gated.gates]
-        exam = corrected_exam(self._study, randoms=True)
-        return replace(
-            outline, gates=tuple(gates), grid=result.grid, unit=result.unit, metadata=exam
-        )
+    def _as_study(self, grid: Grid, gates: Sequence[Blocks], events: float = math.inf) -> Study:
+        """Return gates with the scatter and the mu-map that are known so far."""
+        ct = self._ct
+        scatter, mu_map = (None, None) if ct is None else (ct.scatter, ct.in_reference(grid))
+        return self.gated.study(grid, gates, scatter, mu_map, events)
 
-    def _sort(self, grid: Grid) -> None:
+    def _sort(self, given: GivenMotion | None) -> None:
         """Give each gate its state, and divide the gates further if a given model calls for it."""
-        gated, model, reference = self._gated, self.context.model, self.settings.reference
+        gated, reference = self.gated, self.settings.reference
         notes = gated.sorting.notes
         if reference >= len(gated.gates):
             raise InputError(
                 f"Cannot use reference={reference}: the scan's gates are numbered 0 to "
                 f"{len(gated.gates) - 1}. {' '.join(map(str, notes))}".strip()
             )
-        self._given = None if model is None else GivenMotion(model, grid, gated)
         self.notes += notes
-        self.counts = [k for k, it in enumerate(gated.gates) if gated.scan.prompts.counts[it].any()]
-        if self._given is None:
+        self.filled = [k for k, it in enumerate(gated.gates) if gated.scan.prompts.counts[it].any()]
+        if given is None:
             self.states = [State(k, breath=gated.amplitude(it)) for k, it in enumerate(gated.gates)]
         else:
-            self.states = self._given.gate_states
+            self.states = given.gate_states
         self._parts = list(zip(gated.gates, self.states, strict=True))
-        if self._given is not None and self.method == "mmlem":
-            self._parts = self._given.parts
-
-    def _back(self, blocks: Blocks, ct: State) -> Tensor | None:
-        """Return the field in mm that pulls a CT of that state to the blocks' mean place."""
-        breaths = self._breaths
-        if self._given is None:
-            back = breaths.between(State(breath=self._gated.amplitude(blocks)), ct)
-        else:
-            back = breaths.between(State(breath=breaths.rest), ct)
-            back = back + self._given.mean_pull(blocks, breaths.grid)
-        return back if back.any() else None
-
-    def _in_reference(self, grid: Grid) -> Tensor | None:
-        back = self._breaths.between(State(breath=self._breaths.rest), self._ct)
-        if self._coarse is None:
-            return None
-        return moved_map(self._coarse.long_map, grid, back if back.any() else None)
-
-    def _sample(self, scatter: Scatter | None, events: int) -> Study:
-        grid = self._motion_grid
-        return self._gated.study(grid, self._gated.gates, scatter, self._in_reference(grid), events)
+        if given is not None and self.method == "mmlem":
+            self._parts = given.parts
 
     def _note(self, kind: str, applies: bool) -> None:
         self.notes += [Note(kind, _NOTES[kind])] * applies
 
     def _details(self) -> dict[str, Any]:
-        gated, scatter, prompts = self._gated, self._scatter, len(self._gated.scan.prompts)
+        gated, prompts = self.gated, len(self.gated.scan.prompts)
         amplitudes = [round(gated.amplitude(blocks), 3) for blocks in gated.gates]
         details: dict[str, Any] = {
             "prompts": prompts,
             "breathing": gated.sorting.details | {"gate_amplitudes": amplitudes},
             "randoms_share": gated.randoms.total / prompts,
         }
-        if scatter is not None:
+        if self._ct is not None and (scatter := self._ct.scatter) is not None:
             details["randoms_share"] *= scatter.randoms_scale
             details["scatter_share"] = scatter.total * float(gated.exposures.sum()) / prompts
             details["scatter_scales"] = scatter.scales

@@ -14,11 +14,9 @@ import torch
 from torch import Tensor
 
 from learned_motion.core.grid import Grid
-from learned_motion.core.image import Image
 from learned_motion.core.units import CM_PER_MM, WATER_PER_CM
 from learned_motion.corrections.check.pooling import Array, Pooled
-from learned_motion.corrections.surroundings import map_on
-from learned_motion.deform.resampling import resample
+from learned_motion.corrections.surroundings import covered, map_on
 
 _BINS, _VOXELS = 26, 28
 _MOMENTUM, _LEAST_FACTOR = 0.8, 0.2
@@ -73,21 +71,15 @@ class CoarseScan:
         self.step = step = 2 * radius / _VOXELS
         width = max(2 * radius / _BINS, _pitch(pooled))
         centres = width * np.arange(-(radius // width), radius // width + 1)
-        tents = (1 - np.abs(pooled.cells.places[:, None] - centres) / width).clip(0)
+        tents = _tents(pooled, centres, width)
 
         def binned(values: Array) -> Tensor:
             return torch.tensor(values @ tents / max(values.mean(), 1e-300)).float()
 
-        count = pooled.cells.slabs.shape[0]
-        corner = np.array(pooled.cells.slabs.origin) - (
-            count * pooled.cells.slabs.spacing[0],
-            *[radius - step / 2] * 2,
-        )
-        self.box = Grid(
-            (3 * count, _VOXELS, _VOXELS),
-            (pooled.cells.slabs.spacing[0], step, step),
-            tuple(corner),
-        )
+        slabs = pooled.bins.slabs
+        count, thickness = slabs.shape[0], slabs.spacing[0]
+        corner = np.subtract(slabs.origin, (count * thickness, *[radius - step / 2] * 2))
+        self.box = Grid((3 * count, _VOXELS, _VOXELS), (thickness, step, step), tuple(corner))
         self.mu_map, self.slabs = torch.zeros(self.box.shape), torch.arange(count, 2 * count)
         if pooled.mu_map is not None:
             self.mu_map = map_on(pooled.mu_map, self.box).clamp(min=0)
@@ -97,9 +89,8 @@ class CoarseScan:
         background = torch.tensor(pooled.background @ tents).float()
         self.given = Reading(self.mu_map, binned(pooled.factors), background)
         self.in_grid = torch.ones(_VOXELS**2)
-        if (grid := pooled.grid) is not None:
-            wider = Image(torch.ones(1, 1, 1), grid.with_shape((1, 1, 1)))
-            held = resample(wider.values, wider.grid, self.box, antialias=False).amax(0)
+        if pooled.grid is not None:
+            held = covered(pooled.grid, self.box).amax(0)
             self.in_grid = torch.max_pool2d(held[None], 3, 1, 1).flatten()
 
         body = (self.mu_map[self.slabs] > 0.1 * WATER_PER_CM).float()
@@ -107,17 +98,16 @@ class CoarseScan:
 
         lines = pooled.flat.sum((0, 1))
         weight = (lines @ tents).clip(1e-30)
-        places = (lines * pooled.cells.places) @ tents / weight
-        spread = ((lines * pooled.cells.places**2) @ tents / weight - places**2).clip(
-            0
-        ) + step**2 / 12
+        places = (lines * pooled.bins.places) @ tents / weight
+        squares = (lines * pooled.bins.places**2) @ tents / weight
+        spread = (squares - places**2).clip(0) + step**2 / 12
         y, x = (np.indices((_VOXELS, _VOXELS)).reshape(2, -1) - (_VOXELS - 1) / 2) * step
         cos, sin = np.cos(pooled.angles)[:, None, None], np.sin(pooled.angles)[:, None, None]
         off = torch.tensor((x * cos + y * sin - places[..., None]) ** 2 / spread[..., None])
         height = torch.tensor(step**2 / np.sqrt(math.tau * spread))[..., None]
         self._lines = matrix = ((-off / 2).clamp(min=-30).exp() * height * (off < 16)).float()[None]
-        if pooled.cells.timing is not None:
-            tof, times = pooled.cells.timing
+        if pooled.bins.timing is not None:
+            tof, times = pooled.bins.timing
             along = np.linspace(-1.5, 1.5, 121) * radius
             chances = np.zeros((self.counts.shape[1], len(along)))
             np.add.at(chances, times, tof.probability(np.arange(len(tof))[:, None], along))
@@ -207,28 +197,30 @@ class CoarseScan:
         return shapes / shapes.sum(2, True).clamp(min=1e-20)
 
 
+def _tents(pooled: Pooled, centres: Array, width: float) -> Array:
+    """Return the matrix that shares each pooled bin among the `centres` within `width` of it."""
+    return np.asarray(1 - np.abs(pooled.bins.places[:, None] - centres) / width).clip(0)
+
+
 def _pitch(pooled: Pooled) -> float:
     """Return the distance between the scanner's own bins."""
-    return float(np.ptp(pooled.cells.places)) / max(
-        int(pooled.flat.any((0, 1)).sum(1).max()) - 1, 1
-    )
+    filled = int(pooled.flat.any((0, 1)).sum(1).max())
+    return float(np.ptp(pooled.bins.places)) / max(filled - 1, 1)
 
 
 def _radius(pooled: Pooled) -> float:
     """Return how far from the axis there is a body, and some of the air around it."""
-    tents = (
-        1 - np.abs(pooled.cells.places[:, None] - pooled.cells.places) / (2 * _pitch(pooled))
-    ).clip(0)
+    tents = _tents(pooled, pooled.bins.places, 2 * _pitch(pooled))
     lines = pooled.flat.sum((0, 1, 2)) @ tents
     rates = (pooled.counts.sum((0, 1, 2)) @ tents)[lines > 0] / lines[lines > 0]
     rates -= np.quantile(rates, 0.1)
-    reach = np.abs(pooled.cells.places[lines > 0][rates >= 0.1 * rates.max()]).max()
+    reach = np.abs(pooled.bins.places[lines > 0][rates >= 0.1 * rates.max()]).max()
     if (mu_map := pooled.mu_map) is not None:
         step = max(1, round(mu_map.grid.size ** (1 / 3) / 40))
         sample = mu_map.values[::step, ::step, ::step]
         voxels = torch.nonzero(sample > 0.3 * sample.mean()).numpy() * step
         points = (
-            voxels @ mu_map.grid.affine[:3, :3].T + mu_map.grid.origin - pooled.cells.slabs.origin
+            voxels @ mu_map.grid.affine[:3, :3].T + mu_map.grid.origin - pooled.bins.slabs.origin
         )
         reach = np.hypot(*points[:, 1:].T).max(initial=1.2 * reach) / 1.2
-    return float(np.clip(1.3 * reach, pooled.cells.places[-1] / 8, pooled.cells.places[-1]))
+    return float(np.clip(1.3 * reach, pooled.bins.places[-1] / 8, pooled.bins.places[-1]))

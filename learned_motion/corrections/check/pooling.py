@@ -50,7 +50,7 @@ class Pooled:
     background: Array
     flat: Array
     factors: Array
-    cells: "Cells"
+    bins: "Bins"
     angles: Array
     grid: Grid | None
     mu_map: Image | None
@@ -84,11 +84,11 @@ def pool_gate(gate: Gate, grid: Grid, mu_map: Tensor | None, fewest_views: int) 
         z = grid.origin[0] + grid.spacing[0] * np.arange(grid.shape[0])
     tof = geometry.timing() if isinstance(geometry, TofGeometry) else None
     image = None if mu_map is None else Image(mu_map.cpu().reshape(grid.shape), grid)
-    cells = Cells(z, grid, image, (0, 0, 0), float(np.abs(place).max()), tof)
-    planes = np.flatnonzero(cells.slab(z) >= 0)
+    bins = Bins(z, grid, image, (0, 0, 0), float(np.abs(place).max()), tof)
+    planes = np.flatnonzero(bins.slab(z) >= 0)
     # STIR's timing bins rise towards negative y in view 0.
-    times = np.arange(cells.shape[1]) - cells.shape[1] // 2
-    merging = (-getattr(geometry, "tof_sign", 1) * times[:, None] == cells.times).astype("f4")
+    times = np.arange(bins.shape[1]) - bins.shape[1] // 2
+    merging = (-getattr(geometry, "tof_sign", 1) * times[:, None] == bins.times).astype("f4")
 
     def read(sinogram: Sinogram | None, over_time: Array, absent: float = 0) -> Array:
         if sinogram is None:
@@ -98,12 +98,12 @@ def pool_gate(gate: Gate, grid: Grid, mu_map: Tensor | None, fewest_views: int) 
         return np.stack([np.tensordot(over_time, it, 1) for it in rows], 2)
 
     # Planes and times are summed first, since that is quick.
-    stacking = (np.arange(cells.shape[0])[:, None] == cells.slab(z)[planes]).astype("f4")
+    stacking = (np.arange(bins.shape[0])[:, None] == bins.slab(z)[planes]).astype("f4")
 
     def pooled(values: Array) -> Array:
         slab, time = np.arange(len(stacking))[:, None, None], times[:, None, None, None]
         stacked = np.tensordot(stacking, values, (1, 1)).swapaxes(0, 1)
-        return cells.sums(slab, angle, place, stacked, time if len(values) > 1 else None)
+        return bins.sums(slab, angle, place, stacked, time if len(values) > 1 else None)
 
     factors = read(gate.multiplicative, np.full((1, merging.shape[1]), 1 / merging.shape[1]), 1)
     live = factors > 0
@@ -115,10 +115,10 @@ def pool_gate(gate: Gate, grid: Grid, mu_map: Tensor | None, fewest_views: int) 
     return Pooled(
         pooled(counts).clip(0),
         pooled(background).clip(0),
-        pooled(live) * cells.shares,
+        pooled(live) * bins.shares,
         pooled(factors),
-        cells,
-        cells.angles(angle),
+        bins,
+        bins.angles(angle),
         grid,
         image,
         None if inverses is None else pooled(inverses),
@@ -130,21 +130,19 @@ def pool_events(study: ListModeStudy) -> Pooled:
     scanner, events = study.scan.scanner, study.scan.prompts.events
     crystals = (scanner.positions - scanner.centre).astype("f4").T.copy()
     ends = scanner.positions[:, 0].astype(float).round(1)
-    cells = Cells(
-        ends, study.grid, study.mu_map, scanner.centre, 0.85 * scanner.radius, scanner.tof
-    )
+    bins = Bins(ends, study.grid, study.mu_map, scanner.centre, 0.85 * scanner.radius, scanner.tof)
 
     def lines(events: Events) -> tuple[Array, Array, Array]:
         start, end = crystals.take(events.first, 1), crystals.take(events.second, 1)
         dz, dy, dx = end - start
         length = np.hypot(dy, dx) + 1e-6
         level = np.abs(dz) <= _STEEPEST * length
-        slab = np.where(level, cells.slab(start[0] + dz / 2 + scanner.centre[0]), -1)
+        slab = np.where(level, bins.slab(start[0] + dz / 2 + scanner.centre[0]), -1)
         return slab, np.arctan2(-dx, dy), (start[2] * dy - start[1] * dx) / length
 
     events = events[:: math.ceil(len(events) / _MOST_EVENTS) or 1]
     live = scanner.efficiency(events.first, events.second) > 0
-    counts = cells.sums(*lines(events), live, cells.times.take(events.tof))
+    counts = bins.sums(*lines(events), live, bins.times.take(events.tof))
     sample = PairSample(scanner, _MOST_PAIRS)
     parts = [sample.part(number) for number in range(sample.parts)]
     columns = ((it.events.first, it.events.second, it.events.tof) for it in parts)
@@ -154,17 +152,17 @@ def pool_events(study: ListModeStudy) -> Pooled:
     return Pooled(
         counts,
         np.zeros_like(counts),
-        cells.sums(slab, angle, place, singles) * cells.shares,
-        cells.sums(slab, angle, place, np.concatenate([it.factors for it in parts])),
-        cells,
-        cells.angles(angle[:: len(angle) // 100_000 + 1]),
+        bins.sums(slab, angle, place, singles) * bins.shares,
+        bins.sums(slab, angle, place, np.concatenate([it.factors for it in parts])),
+        bins,
+        bins.angles(angle[:: len(angle) // 100_000 + 1]),
         study.grid if study.grid_given else None,
         study.mu_map,
         is_completed=True,
     )
 
 
-class Cells:
+class Bins:
     """A line is `x cos(angle) + y sin(angle) = place`, and its time rises with y at angle 0.
 
     Attributes:
@@ -188,11 +186,8 @@ class Cells:
         levels = np.unique(z[within]) if within.any() else np.array(grid.origin[:1])
         # Slabs hold whole planes, and the same number of them.
         gap, each = np.ptp(levels) / max(len(levels) - 1, 1) or 1.0, math.ceil(len(levels) / _SLABS)
-        count, first = (
-            len(levels) // each,
-            levels.mean() - (len(levels) // each - 1) * each * gap / 2,
-        )
-        first += (len(levels) % each % 2) * gap / 2
+        count, left = divmod(len(levels), each)
+        first = levels.mean() - ((count - 1) * each - left % 2) * gap / 2
         self.slabs = Grid((count, 1, 1), (each * gap, 1, 1), (first, *axis[1:]))
         self.shape = count, 1 if tof is None else _TIMES, _VIEWS, _BINS + 1
         self.places = np.linspace(-1, 1, _BINS + 1) * max(radius, 1e-3)
@@ -233,8 +228,8 @@ class Cells:
 
 
 def _along(grid: Grid, z: Array) -> Array:
-    middle = (grid.affine @ (*(np.array(grid.shape) - 1) / 2, 1))[0]
-    return np.asarray(np.abs(z - middle) <= np.abs(grid.direction[0]) @ grid.extent / 2)
+    low, high = grid.bounds
+    return np.asarray((z >= low[0]) & (z <= high[0]))
 
 
 def _measured(mu_map: Image) -> Grid:
@@ -242,11 +237,7 @@ def _measured(mu_map: Image) -> Grid:
     grid, axis = mu_map.grid, axial_axis(mu_map.grid)
     sums = mu_map.values.movedim(axis, 0).flatten(1).sum(1).numpy()
     changes = np.flatnonzero((sums[1:] != sums[:-1]) & (sums[1:] * sums[:-1] > 0))
-    if not len(changes):
-        return grid
-    along, cut = np.eye(3, dtype=int)[axis], len(sums) - 2 - np.ptp(changes)
-    origin = (grid.affine @ (*changes[0] * along, 1))[:3]
-    return Grid(tuple(grid.shape - cut * along), grid.spacing, tuple(origin), grid.direction)
+    return grid.planes(axis, changes[0], changes[-1] + 2) if len(changes) else grid
 
 
 def _inverse_gain(counts: Array, background: Array, factors: Array) -> float:

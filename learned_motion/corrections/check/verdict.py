@@ -41,7 +41,7 @@ def weigh(pooled: Pooled, name: str, to_turn: Callable[[Array], str]) -> list[Fi
     if scan.counts.shape[-1] < _FEWEST_BINS:
         return []
     findings, (fit,) = [], scan.fit([scan.given], _UPDATES)
-    if pooled.cells.timing is not None:
+    if pooled.bins.timing is not None:
         other = scan.reversed_in_time()
         (turned,) = other.fit([other.given], _UPDATES)
         cause = "the counts fit better with the time of flight reversed, as STIR2PETSIRD writes it"
@@ -51,7 +51,7 @@ def weigh(pooled: Pooled, name: str, to_turn: Callable[[Array], str]) -> list[Fi
             scan, fit = other, turned
 
     # Time of flight makes EM converge twice as fast.
-    updates = _UPDATES if pooled.cells.timing is None else _UPDATES // 2
+    updates = _UPDATES if pooled.bins.timing is None else _UPDATES // 2
 
     def best(options: Iterable[Reading], near: Fit) -> Fit:
         return max(scan.fit(list(options), updates, near), key=lambda it: it.log_likelihood)
@@ -124,7 +124,7 @@ def _shadow(pooled: Pooled, scan: CoarseScan) -> list[Finding]:
     if pooled.inverses is None:
         return []
     sums, lines = (it.sum((0, 1, 2)) for it in (pooled.factors, pooled.flat))
-    far = np.abs(pooled.cells.places) / scan.radius
+    far = np.abs(pooled.bins.places) / scan.radius
     middle, sides = (
         sums[it].sum() / max(lines[it].sum(), 1e-30) for it in (far < 0.25, abs(far - 0.9) < 0.1)
     )

@@ -22,7 +22,7 @@ from learned_motion.corrections.scatter.fit import fit_scales
 from learned_motion.corrections.scatter.lattice import Lattice
 from learned_motion.corrections.scatter.single import single_scatter
 from learned_motion.corrections.scatter.table import ScatterTable
-from learned_motion.corrections.surroundings import axial_axis, continued
+from learned_motion.corrections.surroundings import axial_axis, continued, plane_numbers
 
 _TISSUE_PER_CM = 0.01
 _MARGIN_MM = 16.0
@@ -123,7 +123,7 @@ def _simulated_parts(
     timing = None if scanner.tof is None else scanner.tof.fwhm
     axis = axial_axis(grid)
     beyond = (grid.shape[axis] - activity.shape[axis]) // 2
-    planes = torch.arange(grid.shape[axis]).view([-1 if n == axis else 1 for n in range(3)])
+    planes = plane_numbers(grid)
     low, high = planes < beyond, planes >= grid.shape[axis] - beyond
     below, above = (low, high) if grid.direction[0][axis] > 0 else (high, low)
     everywhere = continued(activity, axis, beyond) * (~(low | high) | (mu_map > _TISSUE_PER_CM))

@@ -19,10 +19,10 @@ from learned_motion.io.formats.exams import joined
 from learned_motion.io.formats.fields import field_on_grid, read_field_file
 from learned_motion.io.formats.image_file import ImageFile
 from learned_motion.io.formats.images import ANY_VOLUME, is_interfile, read_image_file
-from learned_motion.io.orientation import centre_of, spelt
+from learned_motion.io.orientation import spelt
 from learned_motion.io.paths import about, locate, suffix_of
 from learned_motion.io.study.mu_maps import to_mu_map, turned
-from learned_motion.io.study.overlap import planes_covered, share_kept, slab_around
+from learned_motion.io.study.overlap import LEAST_KEPT, planes_covered, share_kept, slab_around
 from learned_motion.io.study.schema import SharedKeys, StudyKeys
 
 PLACE_THE_SCANNER = (
@@ -79,7 +79,7 @@ class StudyImages:
         given = self._keys.scanner_centre
         with about("scanner_centre"):
             is_image = isinstance(given, str) and suffix_of(given) not in ARRAY_SUFFIXES
-            point = centre_of(self.read(str(given)).image.grid) if is_image else np.array(given)
+            point = self.read(str(given)).image.grid.centre if is_image else np.array(given)
             if point.shape != (3,):
                 raise InputError("give three numbers [z, y, x], or a 3D image with a header.")
         return point, is_image and is_interfile(self.locate(str(given)))
@@ -140,7 +140,8 @@ class StudyImages:
         values = to_mu_map(replace(file, image=slab), path, self._keys)
         frames = [Image(frame, slab.grid) for frame in values.reshape(-1, *slab.grid.shape)]
         planes = min(self._covered(frame, whole.grid, grid, what) for frame in frames)
-        if (kept := share_kept(frames[0], grid)) < 0.95 and "coverage" not in self._keys.insist:
+        kept = share_kept(frames[0], grid)
+        if kept < LEAST_KEPT and "coverage" not in self._keys.insist:
             raise InputError(
                 f"{1 - kept:.0%} of the {what} lies beside the image grid, and would not attenuate."
                 " Check its position, or widen 'image'. To leave it out, add 'insist: [coverage]'."
@@ -179,7 +180,7 @@ class StudyImages:
         if not resampled.any() or min(planes, kept) < least:
             raise InputError(
                 f"The {what} overlaps too little of the image grid. It is centred on "
-                f"{spelt(centre_of(whole))} and the grid on {spelt(centre_of(grid))} "
+                f"{spelt(whole.centre)} and the grid on {spelt(grid.centre)} "
                 f"([z,] y, x in LPS mm). {mend}."
             )
         return planes if grid.ndim == 3 else 1.0

@@ -168,9 +168,7 @@ def _centre_if_clear(image: Path, first: SinogramFile, options: Options) -> Path
     default = geometry.default_grid()
     if grid.ndim != 3 or planes_covered(grid, default) >= 0.5:
         return None
-    length = sum(
-        abs(part) * size for part, size in zip(grid.direction[0], grid.extent, strict=True)
-    )
+    length = grid.bounds[1][0] - grid.bounds[0][0]
     if not _ONE_BED[0] <= length / default.extent[0] <= _ONE_BED[1]:
         return None
     warn(

@@ -24,7 +24,7 @@ from learned_motion.io.formats.image_file import ImageFile
 from learned_motion.io.formats.interfile.images import scanner_frame
 from learned_motion.io.formats.listmode.files import load_events
 from learned_motion.io.limits import MAX_GRID_VOXELS, check_shape
-from learned_motion.io.orientation import POSITIONS, axes_matrix, centre_of, spelt
+from learned_motion.io.orientation import POSITIONS, axes_matrix, spelt
 from learned_motion.io.paths import about, locate, require
 from learned_motion.io.study.images import PLACE_THE_SCANNER, StudyImages, question_position
 from learned_motion.io.study.list_mode_keys import ListModeKeys, time_zone
@@ -67,14 +67,14 @@ def build_list_mode_study(document: Mapping[str, Any], path: Path) -> ListModeSt
     )
 
 
-def corrected_exam(study: ListModeStudy, randoms: bool) -> Exam:
+def corrected_exam(study: ListModeStudy) -> Exam:
     """Return the record of a study's image, which says what was corrected."""
     scan, isotope, has_map = study.scan, study.scan.isotope, study.mu_map is not None
     exam = Exam.of(study.metadata or scan.metadata).corrected(
         DECY=isotope is not None,
         ATTN=has_map,
         SCAT=has_map,
-        RAN=randoms,
+        RAN=True,
         DCAL=bool(scan.calibration and isotope and has_map),
     )
     exam = replace(exam, frames=(TimeFrame(float(scan.blocks[0, 0]), scan.duration),))
@@ -183,9 +183,9 @@ def _grid(keys: ListModeKeys, scanner: CrystalScanner, images: StudyImages) -> G
     like, (shape, spacing) = keys.image.like, images.sizes(3)
     if like and shape is None:
         grid = _volume(like, images).image.grid
-        halves = np.array([np.abs(grid.direction) @ grid.extent, np.ptp(scanner.positions, 0)]) / 2
-        reach = halves.sum(0) if "coverage" in keys.insist else halves.max(0)
-        if (np.abs(centre_of(grid) - scanner.centre) > reach).any():
+        sizes = np.ptp(grid.bounds, 0), np.ptp(scanner.positions, 0)
+        reach = (np.add if "coverage" in keys.insist else np.maximum)(*sizes) / 2
+        if (np.abs(grid.centre - scanner.centre) > reach).any():
             raise InputError(
                 f"Half or more of {like} lies outside the scanner. {PLACE_THE_SCANNER}; check "
                 "'gantry_axes'; or add 'insist: [coverage]'."
@@ -205,12 +205,12 @@ def _mu_map(
     values = to_mu_map(file, path, keys)
     # A map beside the axis, as of an arm or an animal, is judged by its length alone.
     own, rings = turned(file.image, keys.mu_map_axes).grid, EventGeometry(scanner).default_grid()
-    aside = (centre_of(own) - scanner.centre) * (0, 1, 1)
+    aside = (own.centre - scanner.centre) * (0, 1, 1)
     covered = planes_covered(own, replace(rings, origin=tuple(rings.origin + aside)))
     if np.linalg.norm(aside) > scanner.radius or max(covered, planes_covered(own, grid)) < 0.25:
         raise InputError(
             f"The mu-map {path} overlaps too little of the scanner. It is centred on "
-            f"{spelt(centre_of(own))} and the scanner on {spelt(scanner.centre)} (z, y, x in LPS "
+            f"{spelt(own.centre)} and the scanner on {spelt(scanner.centre)} (z, y, x in LPS "
             f"mm). {PLACE_THE_SCANNER}."
         )
     return Image(values, own)

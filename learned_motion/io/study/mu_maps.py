@@ -14,7 +14,7 @@ from learned_motion.core.image import Image
 from learned_motion.core.units import WATER_PER_CM
 from learned_motion.corrections.contrast_agent import without_contrast_agent
 from learned_motion.io.formats.images import ImageFile
-from learned_motion.io.orientation import axes_matrix, centre_of
+from learned_motion.io.orientation import axes_matrix
 from learned_motion.io.study.hounsfield import check_hounsfield, refuse_offset
 from learned_motion.io.study.schema import SharedKeys
 from learned_motion.io.text import parse_number
@@ -55,7 +55,7 @@ def turned(image: Image, axes: str | None) -> Image:
     """Turn an image about its centre, so that its L, P and S point where `axes` says."""
     if axes is None:
         return image
-    grid, centre = image.grid, centre_of(image.grid)
+    grid, centre = image.grid, image.grid.centre
     matrix = axes_matrix(axes)[-grid.ndim :, -grid.ndim :]
     if not matrix.any(0).all():
         raise InputError(f"'mu_map_axes: {axes}' turns a slice out of its plane. End it in S.")

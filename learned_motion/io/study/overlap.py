@@ -10,6 +10,8 @@ from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 
 _SAMPLED_VOXELS = 200_000
+# The activity is off by about as much as the attenuation that is left out.
+LEAST_KEPT = 0.95
 
 
 def _indices_in(target: Grid, source: Grid, points: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -30,13 +32,13 @@ def planes_covered(source: Grid, grid: Grid) -> float:
     return float(_within(source, _indices_in(source, grid, points)).all(1).mean())
 
 
-def share_kept(image: Image, grid: Grid) -> float:
+def share_kept(image: Image, grid: Grid, axial: int = 0) -> float:
     """Return how much of an image, between the grid's end planes, is also within its sides."""
     source = image.grid
     stride = max(1, round((source.size / _SAMPLED_VOXELS) ** (1 / source.ndim)))
     sampled = image.values[(slice(None, None, stride),) * source.ndim].abs()
     within = _within(grid, _indices_in(grid, source, torch.nonzero(sampled).numpy() * stride))
-    weights = sampled[sampled > 0].numpy() * within[:, :-2].all(1)
+    weights = sampled[sampled > 0].numpy() * (within[:, axial] if grid.ndim == 3 else 1)
     return float(weights[within.all(1)].sum() / weights.sum()) if weights.any() else 1.0
 
 
@@ -51,5 +53,4 @@ def slab_around(image: Image, grid: Grid) -> Image:
     values = image.values[..., first : max(last, 0), :, :]
     if not values.numel():
         return image
-    origin = tuple((source.affine @ (first, 0, 0, 1))[:-1])
-    return Image(values, Grid(values.shape[-3:], source.spacing, origin, source.direction))
+    return Image(values, source.planes(0, first, first + values.shape[-3]))

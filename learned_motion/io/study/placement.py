@@ -21,7 +21,6 @@ from learned_motion.core.errors import InputError, warn
 from learned_motion.core.grid import Grid
 from learned_motion.io.formats.interfile.header import Header
 from learned_motion.io.formats.interfile.images import frame_metadata, read_grid
-from learned_motion.io.orientation import centre_of
 
 
 def agreed_position(stated: Mapping[Path, str | None]) -> PatientPosition:
@@ -69,7 +68,7 @@ def placed_as_in_stir(geometry: CylindricalGeometry, header: Header) -> Cylindri
         f"{header.path} is not as long as the scanner and has no z offset, so it is centred on "
         f"the rings, as in STIR. Its first plane is then {shift:.3g} mm from ring 0."
     )
-    return centred_on(geometry, (centre_of(grid)[0], *scanner_centre(geometry)[1:]))
+    return centred_on(geometry, (grid.centre[0], *scanner_centre(geometry)[1:]))
 
 
 def in_view(grid: Grid, geometry: CylindricalGeometry) -> bool:

@@ -24,7 +24,7 @@ from learned_motion.io.formats.interfile.images import frame_metadata
 from learned_motion.io.formats.interfile.layout import read_layout
 from learned_motion.io.formats.interfile.sinograms import save_sinogram
 from learned_motion.io.limits import MAX_BINS, check_shape
-from learned_motion.io.orientation import along_axes, centre_of, reordered_like, spelt
+from learned_motion.io.orientation import along_axes, reordered_like, spelt
 from learned_motion.io.paths import about, suffix_of
 from learned_motion.io.study import placement
 from learned_motion.io.study.file import build_sinogram_study
@@ -91,14 +91,14 @@ def _in_scanner(
     with about(path):
         image = along_axes(file.image, PATIENT_SIGNS[geometry.patient_position])
     if centre:
-        geometry = placement.centred_on(geometry, centre_of(image.grid))
+        geometry = placement.centred_on(geometry, image.grid.centre)
     elif is_interfile(path):
         header = Header(path)
         geometry = replace(geometry, origin=header.scanner_origin() or geometry.origin)
         geometry = placement.placed_as_in_stir(geometry, header)
     if not placement.in_view(image.grid, geometry):
         raise InputError(
-            f"{path} is centred on {spelt(centre_of(image.grid))}, outside the scanner at "
+            f"{path} is centred on {spelt(image.grid.centre)}, outside the scanner at "
             f"{spelt(placement.scanner_centre(geometry))} (z, y, x in LPS mm). "
             "Add centre=true to put it in the middle of the scanner."
         )
@@ -126,12 +126,12 @@ def _about_the_axis(image: Image, grid: Grid, centre: bool, path: Path) -> Image
     if image.grid.ndim != grid.ndim:
         raise InputError(f"{path} is {image.grid.ndim}D, but the study is {grid.ndim}D.")
     image = reordered_like(image, grid)
-    shift = centre_of(grid) - centre_of(image.grid)
+    shift = grid.centre - image.grid.centre
     own = replace(image.grid, origin=tuple(image.grid.origin + shift * centre))
     same_slices = own.shape[:-2] == grid.shape[:-2] and np.allclose(
         own.spacing[:-2], grid.spacing[:-2], rtol=1e-3
     )
-    concentric = np.allclose(centre_of(own), centre_of(grid), atol=0.01 * min(own.spacing))
+    concentric = np.allclose(own.centre, grid.centre, atol=0.01 * min(own.spacing))
     if concentric and same_slices and np.allclose(own.direction, grid.direction, atol=1e-4):
         return Image(image.values, own)
     with about(path):
@@ -139,8 +139,8 @@ def _about_the_axis(image: Image, grid: Grid, centre: bool, path: Path) -> Image
     kept = values.abs().sum() * math.prod(grid.spacing) / math.prod(own.spacing)
     if kept < 0.5 * image.values.abs().sum() and not centre:
         raise InputError(
-            f"{path} is centred on {spelt(centre_of(own))}, mostly outside the study's grid at "
-            f"{spelt(centre_of(grid))}. Add centre=true to put it on the axis."
+            f"{path} is centred on {spelt(own.centre)}, mostly outside the study's grid at "
+            f"{spelt(grid.centre)}. Add centre=true to put it on the axis."
         )
     return Image(values, grid)
 

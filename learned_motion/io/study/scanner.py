@@ -19,7 +19,7 @@ from learned_motion.io.formats.interfile.kept_keys import BED_KEYS, read_kept_ke
 from learned_motion.io.formats.interfile.sinograms import InterfileSinogram, save_sinogram
 from learned_motion.io.formats.interfile.timing import describe_timing
 from learned_motion.io.limits import MAX_GRID_VOXELS, check_shape
-from learned_motion.io.orientation import as_volume, centre_of, grid_along_axes, spelt
+from learned_motion.io.orientation import as_volume, grid_along_axes, spelt
 from learned_motion.io.paths import about
 from learned_motion.io.study import placement
 from learned_motion.io.study.images import StudyImages, question_position
@@ -115,7 +115,7 @@ def _question_the_bed(geometry: CylindricalGeometry, files: Mapping[Path, ImageF
     centre = placement.scanner_centre(geometry)
     for path, file in files.items():
         grid = as_volume(file.image).grid
-        centred = math.dist(centre_of(grid), centre) < max(grid.spacing)
+        centred = math.dist(grid.centre, centre) < max(grid.spacing)
         if not any(geometry.origin) and (file.format == "DICOM" or not centred):
             warn(
                 f"Sinograms do not say where the bed was, so {path} is taken to have the "

@@ -10,10 +10,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from learned_motion.core.grid import reduced_shape
 from learned_motion.deform.sampling import pull
 from learned_motion.deform.smoothing import resize
 from learned_motion.motion.descend import descend
-from learned_motion.motion.pyramid import evenly_pulled, reduced_shape, reduced_spacing
+from learned_motion.motion.pyramid import evenly_pulled, reduced_spacing
 from learned_motion.motion.series import Series
 from learned_motion.motion.terms.elasticity import elastic_step
 from learned_motion.motion.terms.local_contrast import LocalContrast, roots

@@ -13,7 +13,7 @@ from learned_motion.motion.estimate import Estimate
 from learned_motion.motion.estimators.base import Stage
 from learned_motion.motion.models.rigid import Matrix, RigidModel
 from learned_motion.motion.pyramid import pixel_size
-from learned_motion.motion.region import body_box, crop, cropped
+from learned_motion.motion.region import body_box, crop
 from learned_motion.motion.series import Series, WeightedImage
 from learned_motion.motion.terms.correlation import Match, View, turn
 
@@ -52,7 +52,7 @@ def _matches(series: Series) -> Iterator[tuple[int, Match]]:
     images = series.rows()
     values, weights, grid = fixed = images[series.reference]
     box = body_box(values[None], weights[None])
-    grid = cropped(grid, box)
+    grid = grid.part(box)
     if not _shows_anything(fixed) or min(grid.shape) < 4:
         return
     rough, middling, fine = (

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from learned_motion.core.grid import reduced_shape
 from learned_motion.core.motion import as_vector
 from learned_motion.deform.fields import jacobian_determinant
 from learned_motion.deform.sampling import pull
@@ -15,7 +16,7 @@ from learned_motion.motion.estimate import Estimate
 from learned_motion.motion.estimators.base import Stage
 from learned_motion.motion.estimators.contrast import ChangingContrast
 from learned_motion.motion.missing import darkest
-from learned_motion.motion.pyramid import blur_measured, evenly_pulled, quantile, reduced_shape
+from learned_motion.motion.pyramid import blur_measured, evenly_pulled, quantile
 from learned_motion.motion.series import Series
 from learned_motion.motion.terms.local_contrast import LocalContrast, roots
 from learned_motion.motion.terms.similarity import OFFSET

@@ -12,7 +12,7 @@ from learned_motion.core.grid import Grid
 from learned_motion.deform.resampling import resample
 from learned_motion.deform.sampling import identity
 from learned_motion.motion.models.rigid import Matrix, placed
-from learned_motion.motion.pyramid import reduced_shape, shrink_measured
+from learned_motion.motion.pyramid import shrink_measured
 from learned_motion.motion.terms.quadratic import image_slopes
 
 _BLUR = 0.8
@@ -26,7 +26,7 @@ class View:
     """An image's square root, blurred on pixels of about `size` mm."""
 
     def __init__(self, values: Tensor, weights: Tensor, grid: Grid, size: float) -> None:
-        self.size, self.grid = size, grid.with_shape(reduced_shape(grid.shape, grid.spacing, size))
+        self.size, self.grid = size, grid.coarsened(size)
         values, weights = shrink_measured(values, weights, self.grid.shape, _BLUR)
         values = (values - values[weights > 0].min().clamp(max=0)).clamp(min=0)
         roots = (values / values.max().clamp(min=1e-30)).cpu().add_(0.01).sqrt_()

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from learned_motion.core.grid import reduced_shape
 from learned_motion.deform.smoothing import gaussian_blur, resize
-from learned_motion.motion.pyramid import blur_measured, reduced_shape
+from learned_motion.motion.pyramid import blur_measured
 from learned_motion.motion.terms.quadratic import pooled_products
 from learned_motion.motion.terms.similarity import OFFSET, SMALLEST_VARIANCE, VARIANCE_FLOOR
 from learned_motion.networks.scaling import normalised

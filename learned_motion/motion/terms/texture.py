@@ -13,17 +13,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from learned_motion.core.grid import reduced_shape
 from learned_motion.core.motion import as_vector
 from learned_motion.deform.fields import derivative
 from learned_motion.deform.sampling import pull
 from learned_motion.deform.smoothing import gaussian_blur, resize
 from learned_motion.motion.descend import descend
-from learned_motion.motion.pyramid import (
-    pixel_size,
-    reduced_shape,
-    reduced_spacing,
-    shrink_measured,
-)
+from learned_motion.motion.pyramid import pixel_size, reduced_spacing, shrink_measured
 from learned_motion.motion.terms.elasticity import elastic_step
 from learned_motion.motion.terms.quadratic import image_slopes
 

@@ -47,9 +47,8 @@ class Box:
 
     @property
     def grid(self) -> Grid:
-        corner = (*[0] * (self.whole.ndim - 2), self.rows.start, self.columns.start, 1)
-        shape = (*self.whole.shape[:-2], len(self.rows), len(self.columns))
-        return replace(self.whole, shape=shape, origin=tuple((self.whole.affine @ corner)[:-1]))
+        spans = *map(range, self.whole.shape[:-2]), self.rows, self.columns
+        return self.whole.part((span.start, span.stop) for span in spans)
 
     def centred(self) -> "Box":
         """Return the smallest box around this one that has the whole grid's centre."""

@@ -51,13 +51,13 @@ def drive(source: Source) -> Result:
 
 def _alternate(source: Source, settings: MmlemSettings) -> Estimate:
     """Estimate the motion in rounds, or check the study's own fields in one."""
-    context, counts = source.context, source.counts
-    if len(counts) == 1:
+    context, filled = source.context, source.filled
+    if len(filled) == 1:
         return source.start
-    if context.estimator and settings.reference not in counts:
+    if context.estimator and settings.reference not in filled:
         raise InputError(
             f"The reference gate {settings.reference} holds no counts, so no other gate can be "
-            f"matched to it. Choose another, such as reference={min(counts)}."
+            f"matched to it. Choose another, such as reference={min(filled)}."
         )
     estimate, done = source.state.load("motion", Estimate)
     estimate = estimate or (None if context.estimator else source.start)
@@ -72,4 +72,4 @@ def _alternate(source: Source, settings: MmlemSettings) -> Estimate:
             source.place_ct(estimate)
             source.estimate_scatter()
     assert estimate is not None
-    return source.completed(estimate)
+    return source.amended(estimate)

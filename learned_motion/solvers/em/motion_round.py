@@ -49,23 +49,6 @@ def motion_round(
     return _later_round(data, previous, settings, chain)
 
 
-def with_shallow_gates(found: Estimate, depths: Sequence[float]) -> Estimate:
-    """Give each rejected gate the motion of the nearest deeper one, scaled down by amplitude.
-
-    `depths` count from the reference's. If a rejected gate is deeper than all that passed, it was
-    not too shallow, and the check's verdicts stand.
-    """
-    leaders = {}
-    for gate in found.verdict.rejected:
-        deeper = [other for other in found.moving if abs(depths[other]) > abs(depths[gate])]
-        if not deeper:
-            return found
-        nearest = min(deeper, key=lambda other: abs(depths[other] - depths[gate]))
-        leaders[gate] = nearest, depths[gate] / depths[nearest]
-    scores = {gate: it for gate, it in found.verdict.scores.items() if gate not in leaders}
-    return replace(found.following(leaders), verdict=Verdict(scores))
-
-
 def _first_round(data: GatedData, settings: MmlemSettings, chain: Chain, check: bool) -> Estimate:
     """Register early images of the gates: from half of the counts to check, then from all."""
     early, exposures = EarlyImages.suiting(data, settings.n_init), _exposures(data)

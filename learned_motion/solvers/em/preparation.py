@@ -1,4 +1,4 @@
-"""The checks that come before long work."""
+"""Reading a study's counts and fields, after the checks that must come before long work."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -40,7 +40,6 @@ def _checked_subsets(study: Study, settings: MlemSettings, budget: Budget) -> in
             "method=mmlem and method=mlem need counts, but the study says 'noise: gaussian'. Use "
             "method=lddmm, transport, metamorphosis, optical_flow, tv_time, tv or fbp."
         )
-    settings.check_reference(study)
     subsets = count_subsets(study, settings.subsets)
     check_memory(study, subsets, Ranks.current(), settings, budget)
     return subsets
@@ -51,7 +50,6 @@ def given_motion(study: Study, settings: MlemSettings) -> Motion:
 
     One gate may lack a field: the one from which the others' fields start.
     """
-    settings.check_reference(study)
     reference = settings.reference
     missing = [index for index, gate in enumerate(study.gates) if gate.motion is None]
     if len(missing) > 1:

@@ -30,7 +30,7 @@ class Source(ABC):
 
     Attributes:
         states: that of each gate of the result.
-        counts: the gates that hold any.
+        filled: the gates that hold counts.
         start: the motion that the study brings; by default none.
         rounds: how often to estimate the motion.
         state: where the steps before the image are saved.
@@ -38,7 +38,7 @@ class Source(ABC):
     """
 
     states: Sequence[State]
-    counts: Collection[int]
+    filled: Collection[int]
     start = Estimate(())
     rounds = 0
     state: SavedState
@@ -55,7 +55,7 @@ class Source(ABC):
     def place_ct(self, motion: MotionModel) -> None:  # noqa: B027
         """Find the state in which the mu-map shows the patient, unless that is known."""
 
-    def completed(self, estimate: Estimate) -> Estimate:
+    def amended(self, estimate: Estimate) -> Estimate:
         """Add to the last round's estimate what only the source knows of the gates."""
         return estimate
 
@@ -76,7 +76,7 @@ class Source(ABC):
         """Add to the result what only the source knows, and to `notes` what to say of it."""
 
 
-class Gates(Source):
+class GateSource(Source):
     """A `Study`. Its gates bring their background, and its mu-map shows the reference."""
 
     def __init__(self, study: Study, settings: MlemSettings, context: Context) -> None:
@@ -88,7 +88,7 @@ class Gates(Source):
                 self.settings = settings.model_copy(update={"crop": crop})
                 self._box = patient_box(study, settings) if self._may_crop(crop) else None
             self._data = data = load_data(study, self.settings, context.budget, box=self._box)
-        self.states, self.counts = data.states, data.gates
+        self.states, self.filled = data.states, data.gates
         self.state = SavedState(data, context, self.method)
         if isinstance(settings, MmlemSettings):
             self.rounds = count_rounds(data, settings)

@@ -16,7 +16,7 @@ from learned_motion.networks.weights import describe_weights, load_weights, ship
 from learned_motion.solvers.em.driver import drive
 from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.preparation import load_data
-from learned_motion.solvers.em.source import Gates
+from learned_motion.solvers.em.source import GateSource
 from learned_motion.solvers.em.subsets import count_subsets
 from learned_motion.solvers.settings import Context
 from learned_motion.solvers.unrolled.settings import UnrolledSettings
@@ -26,7 +26,7 @@ def solve(study: Study, settings: UnrolledSettings, context: Context) -> Result:
     """Find the motion as M-ML-EM does, and reconstruct the reference gate by the scheme."""
     network = _load(study, settings)
     options = settings.for_motion()
-    found = drive(Gates(study, options, replace(context, state_folder=None, resume=False)))
+    found = drive(GateSource(study, options, replace(context, state_folder=None, resume=False)))
     assert found.motion is not None
 
     data = load_data(study, options.model_copy(update={"subsets": network.subsets}))

@@ -62,7 +62,7 @@ def moved_map(long_map: Image, grid: Grid, back: Tensor | None, beyond: bool = F
     With `beyond`, the map is on the lengthened grid.
     """
     target = lengthened(grid) if beyond else grid
-    if back is None:
+    if back is None or not back.any():
         return resample(long_map.values, long_map.grid, target)
     field = resize(back, grid.shape) / voxel_sizes(grid, back)
     for axis, (size, longer) in enumerate(zip(grid.shape, target.shape, strict=True), 1):

@@ -1,0 +1,107 @@
+"""The mu-map of a scan of events: the depth of breath that it shows, and the scatter it causes."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from learned_motion.acquisitions.events.study import ListModeStudy
+from learned_motion.api.listmode.breaths import Breaths
+from learned_motion.api.listmode.coarse import CoarseWork
+from learned_motion.api.listmode.gated import Blocks
+from learned_motion.api.listmode.given import GivenMotion
+from learned_motion.api.listmode.placing import Placement, best_amplitude, moved_map
+from learned_motion.core.grid import Grid
+from learned_motion.core.motion import State
+from learned_motion.core.result import Result
+from learned_motion.corrections.scatter.estimate import Scatter
+from learned_motion.deform.resampling import resample
+from learned_motion.solvers.em.model import JointModel
+from learned_motion.solvers.em.osem import osem
+from learned_motion.solvers.em.state import SavedState
+
+_PLACING_EVENTS, _PLACING_UPDATES = 1_500_000, 24
+# So much of a scan passes near the end of exhalation.
+_QUIET_SHARE = 0.35
+
+
+class Ct:
+    """Until it has a `placement`, the map is taken to show the image's depth of breath."""
+
+    def __init__(
+        self, study: ListModeStudy, coarse: CoarseWork, breaths: Breaths, given: GivenMotion | None
+    ) -> None:
+        self._study, self._coarse, self._given, self.breaths = study, coarse, given, breaths
+        self.scatter: Scatter | None = None
+        self.placement: Placement | None = None
+
+    @property
+    def depth(self) -> float:
+        return self.breaths.rest if self.placement is None else self.placement.amplitude
+
+    @property
+    def is_moved(self) -> bool:
+        return self.depth != self.breaths.rest
+
+    def as_given(self, grid: Grid) -> Tensor:
+        return moved_map(self._coarse.long_map, grid, None)
+
+    def in_reference(self, grid: Grid) -> Tensor:
+        back = self.breaths.between(self.breaths.rest, self.depth)
+        return moved_map(self._coarse.long_map, grid, back)
+
+    def estimate_scatter(self, saved: SavedState) -> None:
+        """The mu-map is moved to the patient's mean place. Scatter is too smooth to need more."""
+        coarse, start = self._coarse, self.scatter
+        if start is None or self.placement is not None:
+            name, rounds = ("scatter", 2) if start is None else ("scatter_aligned", 1)
+            back = self._back(coarse.gated.everything, self.depth)
+            self.scatter = saved.once(name, Scatter, lambda: coarse.scatter(start, back, rounds))
+
+    def place(self, breaths: Breaths, saved: SavedState) -> None:
+        """Find the map's depth along the path of `breaths`, unless the study states it."""
+        study, self.breaths = self._study, breaths
+        found = Placement(breaths.rest, 0.0, breaths.path)
+        if study.mu_map_matches == "unknown":
+            found = saved.once("position", Placement, self._search)
+            if not found.trusted(study.scan.scanner.tof is not None, "breath" in study.insist):
+                return
+        self.placement, self.breaths = found, replace(breaths, path=found.path.cpu())
+
+    def added_to(self, result: Result) -> Result:
+        """Give the result its mu-maps, the image that overlays the CT, and the CT's depth."""
+        grid, breathing, found = result.grid, result.breathing, self.placement
+        details, mu_map = dict(result.details), self.in_reference(grid)
+        if found is not None and breathing is not None:
+            breathing = replace(breathing, ct_amplitude=found.amplitude)
+        if found is not None and self._study.mu_map_matches == "unknown":
+            details["mu_map"] = {"amplitude": found.amplitude, "likelihood_gain": found.gain}
+        field = self.breaths.field_on(grid, State(breath=self.depth)) if self.is_moved else None
+        return result.updated(
+            breathing=breathing,
+            mu_map=mu_map,
+            given_mu_map=self.as_given(grid) if self.is_moved else mu_map,
+            on_ct=resample(result.image, grid, grid, field=field),
+            details=details,
+        )
+
+    def _search(self) -> Placement:
+        """Find the depth of breath from which the map fits the quiet phase best."""
+        coarse = self._coarse
+        quiet = coarse.gated.quietest(_QUIET_SHARE)
+        data = coarse.data(quiet, self.scatter, None, _PLACING_EVENTS)
+
+        def likelihood(depth: float) -> float:
+            mu_map = moved_map(coarse.long_map, coarse.grid, self._back(quiet, depth))
+            model = JointModel(data.with_mu_map(mu_map))
+            # One update from all subsets takes out the bias towards the last.
+            return model.log_likelihood(osem(model, 1, osem(model, _PLACING_UPDATES)))
+
+        amplitude, gain = best_amplitude(likelihood, coarse.gated.amplitude(quiet))
+        return Placement(amplitude, gain, self.breaths.path)
+
+    def _back(self, blocks: Blocks, depth: float) -> Tensor:
+        """Return the field in mm that pulls a CT of that depth to the blocks' mean place."""
+        breaths, given = self.breaths, self._given
+        if given is None:
+            return breaths.between(self._coarse.gated.amplitude(blocks), depth)
+        return breaths.between(breaths.rest, depth) + given.mean_pull(blocks, breaths.grid)
