@@ -84,7 +84,8 @@ class Watched(lm.MotionModel):
         return points + 0.1 * (state.gate + 1)
 
     def look(self):
-        stores = (it.untyped_storage() for it in gc.get_objects() if type(it) is torch.Tensor)
+        tensors = (it for it in gc.get_objects() if type(it) is torch.Tensor)
+        stores = (it.untyped_storage() for it in tensors if it.layout == torch.strided)
         sizes = {it.data_ptr(): it.nbytes() for it in stores}.values()
         self.most = max(self.most, sum(size for size in sizes if size >= self.size))
 
