@@ -56,6 +56,10 @@ def _banded(axes: Sequence[tuple[int, Tensor]], transposed: bool) -> _products.S
 
 
 def _by_torch(values: Tensor, axes: Sequence[tuple[int, Tensor]]) -> Tensor:
+    if not values.is_meta and torch.is_autocast_enabled(values.device.type):
+        # A field keeps its precision, as it does in the CPU's kernel.
+        with torch.autocast(values.device.type, enabled=False):
+            return _by_torch(values, axes)
     for axis, matrix in sorted(axes, key=lambda item: item[1].shape[0] / item[1].shape[1]):
         matrix = matrix.to(values)
         if axis == -1:
