@@ -1,7 +1,8 @@
-"""Hold a card's kernel and jobs against the CPU's, time them, and profile the slowest job."""
+"""Hold a card's kernel, jobs and training against the CPU's, time them, and profile a job."""
 
 import argparse
 import cProfile
+import csv
 import importlib.util
 import pstats
 import tempfile
@@ -33,7 +34,11 @@ from learned_motion.core.linear import LinearOperator
 from learned_motion.experiments.listmode.files import write_list_mode_simulation
 from learned_motion.experiments.listmode.simulation import ListModeSimulation, simulate_events
 from learned_motion.io.study.writer import save_study
+from learned_motion.networks.weights import load_weights, shipped_for
 from learned_motion.solvers.devices import checked_device, device_name
+from learned_motion.training.losses import loss_terms
+from learned_motion.training.series_samples import GeneratedSeries
+from learned_motion.training.settings import LossSettings
 
 KERNEL_LIMIT, JOB_LIMIT = 1e-4, 0.01
 
@@ -53,6 +58,10 @@ class Sizes:
     small: int = 32
     small_events: float = 4e5
     keys: tuple[tuple[str, object], ...] = ()
+    steps: int = 25  # Timed, after as many to warm up.
+    sample: tuple[int, ...] = (36, 60, 60)  # As in the recipe.
+    precisions: tuple[str, ...] = ("32-true", "bf16-mixed")
+    training_keys: tuple[str, ...] = ()
 
 
 def difference(ours: Tensor, theirs: Tensor) -> float:
@@ -202,6 +211,49 @@ def from_files(device: str, sizes: Sizes, scan: ListModeSimulation, folder: Path
     pstats.Stats(profile).sort_stats("cumulative").print_stats("learned_motion", 40)
 
 
+def step_loss(device: str, sizes: Sizes) -> float:
+    """Return the shipped network's loss on a batch from the CPU, as a card draws other noise."""
+    source, rngs = GeneratedSeries(sizes.sample), np.random.default_rng(0).spawn(2)
+    batch = source.batch([source[[seed]] for seed in range(2)], rngs)
+    batch = batch._make(part.to(device) for part in batch)
+    network = load_weights(shipped_for("series", 3)).train().to(device)
+    return loss_terms(network, batch, LossSettings(supervised=1))["supervised"].item()
+
+
+def training(device: str, sizes: Sizes, folder: Path) -> bool:
+    """Lightning takes the first card, whichever the other tables use."""
+
+    def pace(accelerator: str, precision: str) -> tuple[float, float]:
+        keys = ["experiment=series_3d", f"out={folder}/run", "overwrite=true"]
+        keys += [f"trainer.max_steps={2 * sizes.steps}", f"trainer.log_every={sizes.steps}"]
+        keys += [f"trainer.accelerator={accelerator}", f"trainer.precision={precision}"]
+        keys += [f"data.shape={list(sizes.sample)}", "validation.batches=1", *sizes.training_keys]
+        if command(["train", *keys]):
+            raise SystemExit(f"The training on the {accelerator} failed.")
+        with (folder / "run/metrics.csv").open() as file:
+            points = [
+                (row["train/seconds"], row["train/data_wait"]) for row in csv.DictReader(file)
+            ]
+        (start, early), (end, whole) = np.array(points, float)
+        return sizes.steps / (end - start), (end * whole - start * early) / (end - start)
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(min(threads, 2))
+    paces = {f"CPU, {torch.get_num_threads()} threads": (slow := pace("cpu", "32-true"))}
+    torch.set_num_threads(threads)
+    paces |= {f"card, {precision}": pace("gpu", precision) for precision in sizes.precisions}
+    rows = [
+        [name, f"{rate:.3g}", f"{rate / slow[0]:.1f}", f"{waiting:.0%}", ""]
+        for name, (rate, waiting) in paces.items()
+    ]
+    # The loss is a logarithm, so a difference of 0.01 is one per cent of the error.
+    local, remote = step_loss("cpu", sizes), step_loss(device, sizes)
+    rows[0][-1], rows[1][-1] = f"{local:.4f}", f"{remote:.4f}"
+    columns = ["steps/s", "times as fast (goal: 30)", "waiting for samples"]
+    print_table(["the 3D recipe", *columns, f"loss of a step, within {JOB_LIMIT}"], rows)
+    return abs(remote - local) <= JOB_LIMIT
+
+
 def check(device: str, sizes: Sizes) -> bool:
     """Print all tables, and tell whether the card agrees with the CPU."""
     print(f"{device_name(device)}, torch {torch.__version__}, {torch.get_num_threads()} threads\n")
@@ -211,7 +263,7 @@ def check(device: str, sizes: Sizes) -> bool:
     projectors(device, sizes, *lines)
     with tempfile.TemporaryDirectory() as folder:
         from_files(device, sizes, scan, Path(folder))
-    return agrees
+        return training(device, sizes, Path(folder)) and agrees
 
 
 def main() -> None:
@@ -222,7 +274,7 @@ def main() -> None:
     except ValueError as error:
         raise SystemExit(f"There is no card to run on: {error}.") from None
     if not check(device, Sizes()):
-        raise SystemExit("The card differs from the CPU; see the first two tables.")
+        raise SystemExit("The card differs from the CPU; see the tables with limits.")
     print(f"The card agrees with the CPU. All this took {time.perf_counter() - start:.0f} s.")
 
 

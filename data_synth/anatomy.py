@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from data_synth.arrays import Array, floats, library
 from data_synth.canvas import Canvas, Vector
 from data_synth.ellipsoids import log_uniform, sprinkle
 from data_synth.fields import random_field
@@ -45,11 +45,11 @@ def random_anatomy(
     shape: Sequence[int], spacing: Vector, rng: np.random.Generator, textured: bool
 ) -> Anatomy:
     """Draw a body, which is often longer than the first axis, or objects on their own."""
-    ndim = len(shape)
+    ndim, xp = len(shape), library()
     canvas = Canvas(shape, spacing.tolist(), rng)
-    altered, density = np.zeros((2, *shape), np.float32)
+    altered, density = xp.zeros((2, *shape), dtype=xp.float32)
     size = float(np.mean(canvas.extent[-2:]))
-    inside, cavity, warmth = np.ones(shape, np.float32), None, 0.0
+    inside, cavity, warmth = xp.ones_like(altered), None, 0.0
     if rng.random() < (0.6 if ndim == 2 else 0.85):
         warmth = log_uniform(rng, 0.05, 0.7)
         axes = canvas.extent * rng.uniform(0.36, 0.62 if textured else 0.49, ndim)
@@ -59,7 +59,7 @@ def random_anatomy(
         density, inside = _whole(canvas, body), _whole(canvas, cavity)
         canvas.values += warmth * (inside + (density - inside) * log_uniform(rng, 0.5, 1.6))
         altered += canvas.values
-    wall, wall_density = canvas.values.copy(), density.copy()
+    wall, wall_density = (xp.asarray(each, copy=True) for each in (canvas.values, density))
 
     organ_size, organs = size * log_uniform(rng, 0.04, 0.2), []
     count = 1 + rng.poisson(log_uniform(rng, 2, 24))
@@ -80,10 +80,10 @@ def random_anatomy(
 
     altered -= canvas.values
     _add_details(canvas, cavity, warmth, rng)
-    bounds = wall_density if cavity else np.ones(shape, np.float32)
-    pattern = _texture(shape, spacing, rng, textured) * torch.from_numpy(bounds)
-    values, changed = (torch.from_numpy(canvas.values + extra) * pattern for extra in (0, altered))
-    return Anatomy(values, changed.clamp(min=0), torch.from_numpy(density), cavity, tuple(organs))
+    bounds = wall_density if cavity else xp.ones_like(altered)
+    pattern = _texture(shape, spacing, rng, textured) * floats(bounds)
+    values, changed = (floats(canvas.values + extra) * pattern for extra in (0, altered))
+    return Anatomy(values, changed.clamp(min=0), floats(density), cavity, tuple(organs))
 
 
 def _add_details(
@@ -110,13 +110,14 @@ def _add_details(
 
 def _repeat(canvas: Canvas, rng: np.random.Generator) -> None:
     """Add a patch of a periodic pattern, which matches itself one period away too."""
-    ndim = len(canvas.extent)
+    ndim, xp = len(canvas.extent), library()
     axes = np.mean(canvas.extent) * rng.uniform(0.1, 0.3, ndim)
     box, cover = canvas.cover(canvas.somewhere(0.28), axes)
     turn = np.linalg.qr(rng.normal(size=(ndim, ndim)))[0] + rng.normal(0, 0.2, (ndim, ndim))
     waves = turn[: ndim if rng.random() < 0.85 else 1] * (2 * np.pi / log_uniform(rng, 5, 22))
-    phases = np.tensordot(waves, np.indices(cover.shape), 1)
-    crests = np.clip(4 * (np.cos(phases).mean(0) - rng.uniform(0.1, 0.5)), 0, 1)
+    indices = xp.meshgrid(*(xp.arange(n, dtype=xp.float64) for n in cover.shape), indexing="ij")
+    phases = xp.tensordot(xp.asarray(waves), xp.stack(indices), 1)
+    crests = xp.clip(4 * (xp.cos(phases).mean(0) - rng.uniform(0.1, 0.5)), 0, 1)
     canvas.values[box] += cover * crests * log_uniform(rng, 0.4, 2)
 
 
@@ -132,8 +133,8 @@ def _texture(
     return logarithm.exp()
 
 
-def _whole(canvas: Canvas, region: Region) -> np.ndarray:
+def _whole(canvas: Canvas, region: Region) -> Array:
     box, cover = canvas.cover(region.centre, region.axes, turned=False)
-    whole = np.zeros_like(canvas.values)
+    whole = library().zeros_like(canvas.values)
     whole[box] = cover
     return whole

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from data_synth.arrays import Array, library
+
 Vector = NDArray[np.float64]
 
 
@@ -14,7 +16,8 @@ class Canvas:
     def __init__(
         self, shape: Sequence[int], spacing: Sequence[float], rng: np.random.Generator
     ) -> None:
-        self.values = np.zeros(shape, np.float32)
+        self._xp = xp = library()
+        self.values: Array = xp.zeros(tuple(shape), dtype=xp.float32)
         self._spacing = np.array(spacing)
         self._rng = rng
         self.extent = self._spacing * shape
@@ -38,12 +41,12 @@ class Canvas:
 
     def cover(
         self, centre: Vector, axes: Vector, turned: bool = True, hollow: float = 0.0
-    ) -> tuple[tuple[slice, ...], NDArray[np.float32]]:
+    ) -> tuple[tuple[slice, ...], Array]:
         """Return an ellipsoid's box and its share of each voxel there.
 
         `hollow` is the relative size of its cavity.
         """
-        ndim = len(centre)
+        ndim, xp = len(centre), self._xp
         # The Q of a Gaussian matrix is uniform up to signs, to which an ellipsoid is blind.
         turn = np.linalg.qr(self._rng.normal(size=(ndim, ndim)))[0] if turned else np.eye(ndim)
         reach = np.linalg.norm(turn * axes, axis=1) + 1
@@ -53,16 +56,16 @@ class Canvas:
         if (last <= first).any():
             return box, self.values[box]
         offsets = [
-            (index * step - middle).astype(np.float32)
+            xp.asarray((index * step - middle).astype(np.float32))
             for index, step, middle in zip(np.ogrid[box], self._spacing, centre, strict=True)
         ]
         squares = [
             sum(offset * float(factor) for offset, factor in zip(offsets, row, strict=True)) ** 2
             for row in (turn / axes).T
         ]
-        radius = np.sqrt(sum(squares))
+        radius = xp.sqrt(sum(squares))
         sharpness = float(axes.min())
-        cover = np.clip((1 - radius) * sharpness + 0.5, 0, 1)
+        cover = xp.clip((1 - radius) * sharpness + 0.5, 0, 1)
         if hollow:
-            cover *= np.clip((radius - hollow) * sharpness + 0.5, 0, 1)
+            cover *= xp.clip((radius - hollow) * sharpness + 0.5, 0, 1)
         return box, cover

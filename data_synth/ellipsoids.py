@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from data_synth.arrays import floats
 from data_synth.canvas import Canvas
 
 
@@ -43,7 +44,7 @@ def random_image(
         canvas.paint(canvas.somewhere(0.36), axes, log_uniform(rng, 0.5, 5), add=True)
     if rng.random() < 0.35:
         sprinkle(canvas, rng)
-    return torch.from_numpy(canvas.values) * _boundary_mask(shape, open_ends)
+    return floats(canvas.values) * _boundary_mask(shape, open_ends)
 
 
 def sprinkle(canvas: Canvas, rng: np.random.Generator) -> None:

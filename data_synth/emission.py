@@ -11,6 +11,9 @@ from functools import lru_cache
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
+
+from data_synth.arrays import poisson
 
 _SUBSETS, _SUBSET_ODDS = (3, 6, 12), (0.4, 0.3, 0.3)
 _BIN_SIZE = 1.08
@@ -27,7 +30,8 @@ def early_images(
     """
     gates, plane = len(activity), activity.shape[-2:]
     count = int(rng.choice(_SUBSETS, p=_SUBSET_ODDS))
-    subsets = _matrices(*plane, count)
+    with torch.device("cpu"):
+        subsets = _matrices(*plane, count, activity.device)
 
     def columns(images: Tensor) -> Tensor:
         return images.reshape(-1, math.prod(plane)).T.contiguous()
@@ -47,7 +51,7 @@ def early_images(
                 passed = passed[:, : passed.shape[1] // gates].repeat(1, gates)
             factors = factors if correction == "none" else factors * passed / passed.mean()
         background = share * expected.mean() * scale / scale.mean() + 1e-12
-        counts = torch.from_numpy(rng.poisson((expected + background).numpy()).astype(np.float32))
+        counts = poisson(expected + background, rng)
         sensitivity = scale * subsets[0][2] if factors.stride(0) == 0 else back @ factors
         scans.append((counts, factors, background, sensitivity))
 
@@ -62,8 +66,24 @@ def early_images(
     return images.T.reshape(activity.shape)
 
 
+class _Rows:
+    """A sparse matrix on a card. Each row is summed in a fixed order, so that a seed repeats."""
+
+    def __init__(self, matrix: Tensor, device: torch.device) -> None:
+        self.shape = matrix.shape
+        parts = matrix.crow_indices()[:-1], matrix.col_indices(), matrix.values()
+        self._starts, self._columns, self._values = (part.to(device) for part in parts)
+
+    def __matmul__(self, dense: Tensor) -> Tensor:
+        return functional.embedding_bag(
+            self._columns, dense, self._starts, mode="sum", per_sample_weights=self._values
+        )
+
+
 @lru_cache(maxsize=8)
-def _matrices(rows: int, columns: int, count: int) -> list[tuple[Tensor, Tensor, int]]:
+def _matrices(
+    rows: int, columns: int, count: int, device: torch.device
+) -> list[tuple[Tensor | _Rows, Tensor | _Rows, int]]:
     """Return each subset's projection, its transpose and its number of views."""
     views = max(round(0.6 * max(rows, columns) / count), 1)
     bins = math.ceil(math.hypot(rows, columns) / _BIN_SIZE) + 2
@@ -80,11 +100,12 @@ def _matrices(rows: int, columns: int, count: int) -> list[tuple[Tensor, Tensor,
         with warnings.catch_warnings(action="ignore"):  # Torch calls its sparse layouts beta.
             size = (views * bins, rows * columns)
             matrix = torch.sparse_coo_tensor(torch.tensor(index), torch.tensor(weights), size)
-            subsets.append((_compressed(matrix), _compressed(matrix.t()), views))
+            subsets.append((_compressed(matrix, device), _compressed(matrix.t(), device), views))
     return subsets
 
 
-def _compressed(matrix: Tensor) -> Tensor:
+def _compressed(matrix: Tensor, device: torch.device) -> Tensor | _Rows:
     rows = matrix.float().to_sparse_csr()
     starts, columns = rows.crow_indices().int(), rows.col_indices().int()
-    return torch.sparse_csr_tensor(starts, columns, rows.values(), rows.shape)
+    rows = torch.sparse_csr_tensor(starts, columns, rows.values(), rows.shape)
+    return rows if device.type == "cpu" else _Rows(rows, device)

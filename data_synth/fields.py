@@ -11,18 +11,20 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from data_synth.arrays import floats, library, white_noise
+
 
 def random_field(
     channels: int, shape: Sequence[int], rng: np.random.Generator, length: float | Sequence[float]
 ) -> Tensor:
     """Draw fields of unit variance and covariance `exp(-r² / (2 length²))`, `r` in voxels."""
-    bases = []
+    bases, xp = [], library()
     for size, scale in zip(shape, np.broadcast_to(length, len(shape)), strict=True):
-        knots = np.arange(-2 * scale, size + 2.3 * scale, 0.6 * scale)
-        exponent = ((np.arange(size)[:, None] - knots) / scale) ** 2
-        basis = np.where(exponent < 20, np.exp(-exponent), 0)
-        bases.append(torch.from_numpy(basis / np.linalg.norm(basis, axis=1, keepdims=True)).float())
-    field = torch.from_numpy(rng.normal(size=(channels, *(b.shape[1] for b in bases)))).float()
+        knots = xp.asarray(np.arange(-2 * scale, size + 2.3 * scale, 0.6 * scale))
+        exponent = ((xp.arange(size)[:, None] - knots) / scale) ** 2
+        basis = xp.where(exponent < 20, xp.exp(-exponent), 0)
+        bases.append(floats(basis / xp.linalg.norm(basis, axis=1, keepdims=True)))
+    field = white_noise((channels, *(b.shape[1] for b in bases)), rng, "f8")
     for matrix in bases:
         field = torch.tensordot(field, matrix, ([1], [1]))
     return field

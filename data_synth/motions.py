@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from data_synth.anatomy import Anatomy, Region
+from data_synth.arrays import floats
 from data_synth.canvas import Vector
 from data_synth.ellipsoids import log_uniform
 from data_synth.fields import random_field
@@ -43,7 +44,7 @@ class Motions:
         patterns = [kinds[rng.choice(5, p=odds)](), self._wander() * log_uniform(rng, 0.02, 0.3)]
         if self._anatomy.cavity and rng.random() < 0.6:
             patterns[1] = 0.3 * patterns[1] + self._swell(self._anatomy.cavity)
-        courses = torch.from_numpy(_courses(gates, rng)).float()
+        courses = floats(_courses(gates, rng))
         return torch.tensordot(courses, torch.stack(patterns), 1)
 
     def _wander(self) -> Tensor:
@@ -87,13 +88,13 @@ class Motions:
     def _turn(self) -> Tensor:
         """Turn and shift everything, and sometimes stretch it."""
         rng, ndim = self._rng, self._ndim
-        middle = self._points.flatten(1).mean(1).numpy() + rng.normal(0, 6, ndim)
+        middle = self._points.flatten(1).mean(1).cpu().numpy() + rng.normal(0, 6, ndim)
         matrix = rng.normal(size=(ndim, ndim))
         spin = (matrix - matrix.T) / np.abs(matrix - matrix.T).max() * log_uniform(rng, 0.02, 0.25)
         spin += rng.normal(0, 0.03, (ndim, ndim)) * (rng.random() < 0.3)
         offsets = self._points - self._vector(middle)
         shift = self._vector(rng.normal(0, self._size, ndim))
-        return torch.tensordot(torch.from_numpy(spin).float(), offsets, 1) + shift
+        return torch.tensordot(floats(spin), offsets, 1) + shift
 
     def _contract(self) -> Tensor:
         """Squeeze one of the larger organs."""
@@ -119,7 +120,7 @@ class Motions:
         return (self._offsets(region) / self._vector(region.axes)).square().sum(0).sqrt()
 
     def _vector(self, values: Vector) -> Tensor:
-        return torch.from_numpy(values).float().view(-1, *[1] * self._ndim)
+        return floats(values).view(-1, *[1] * self._ndim)
 
 
 def _courses(gates: int, rng: np.random.Generator) -> np.ndarray:

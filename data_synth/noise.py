@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from data_synth.arrays import white_noise
 from data_synth.ellipsoids import log_uniform
 
 
@@ -57,7 +58,7 @@ def softened(images: Tensor, sigma: float) -> Tensor:
 
 def noisy(image: Tensor, scan: ImageQuality, level: float, rng: np.random.Generator) -> Tensor:
     """Add positive, unbiased noise that is `level` times a typical intensity."""
-    white = torch.from_numpy(rng.standard_normal(image.shape, np.float32))
+    white = white_noise(image.shape, rng)
     typical = image.square().sum() / image.sum().clamp(min=1e-12)
     relative = (image / typical.clamp(min=1e-12) + 0.02) ** -scan.noise_slope
     spread = (level * relative).clamp(max=1.0)

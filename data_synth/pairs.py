@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from data_synth import noise
+from data_synth.arrays import floats
 from data_synth.ellipsoids import log_uniform, random_image
 from data_synth.fields import deform, enlarge, integrate, random_field, random_velocity
 
@@ -85,12 +86,12 @@ def _random_motion(shape: Sequence[int], spacing: np.ndarray, rng: np.random.Gen
     if rng.random() < (0.3 if ndim == 2 else 0.6):
         # Breathing: one region moves, mostly along one direction.
         direction = rng.normal(size=ndim) + np.eye(ndim)[0] * rng.choice([-2.5, 2.5]) * (ndim == 3)
-        heading = torch.from_numpy(direction / np.linalg.norm(direction)).float().view(as_vector)
+        heading = floats(direction / np.linalg.norm(direction)).view(as_vector)
         region = torch.sigmoid(2 * random_field(1, coarse, rng, lengths) + rng.uniform(-1, 1))
         velocity = rng.uniform(0.05, 0.5) * velocity + 2.5 * size * heading * region
     if rng.random() < 0.2:
-        velocity += torch.from_numpy(rng.normal(0, 0.6 * size, as_vector)).float()
-    return velocity / torch.from_numpy(_FIELD_STRIDE * spacing).float().view(as_vector)
+        velocity += floats(rng.normal(0, 0.6 * size, as_vector))
+    return velocity / floats(_FIELD_STRIDE * spacing).view(as_vector)
 
 
 def _shading(shape: Sequence[int], rng: np.random.Generator, depth: float, length: float) -> Tensor:

@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from data_synth import noise
 from data_synth.anatomy import Anatomy, random_anatomy
+from data_synth.arrays import floats, white_noise
 from data_synth.ellipsoids import log_uniform
 from data_synth.emission import early_images
 from data_synth.fields import random_field
@@ -58,7 +59,7 @@ def make_series(shape: Sequence[int], gates: int, seed: int | Sequence[int]) -> 
     anatomy = random_anatomy(drawn, spacing, rng, textured=measure is not _emission)
     steps = STRIDE * spacing
     velocity = Motions(anatomy, cells, steps, rng).series(gates)
-    velocity /= torch.from_numpy(steps).float().view(-1, *[1] * ndim)
+    velocity /= floats(steps).view(-1, *[1] * ndim)
     in_view = slice(_MARGIN // STRIDE, -_MARGIN // STRIDE)
     there, back = (_flow(each)[:, :, in_view] for each in (velocity, -velocity))
     attenuated = measure is _emission and anatomy.cavity is not None and rng.random() < 0.55
@@ -100,7 +101,7 @@ def _emission(
     clean: Tensor, density: Tensor | None, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor]:
     gates, ndim = len(clean), clean.ndim - 1
-    durations = torch.from_numpy(np.exp(rng.normal(0, 0.5, gates) * (rng.random() < 0.4))).float()
+    durations = floats(np.exp(rng.normal(0, 0.5, gates) * (rng.random() < 0.4)))
     exposures = durations.view(-1, *[1] * ndim)
     if ndim == 3:
         # A scanner with oblique lines is most sensitive in its middle.
@@ -122,7 +123,7 @@ def _direct(
     if rng.random() < 0.4:
         shading = random_field(len(clean), shape, rng, log_uniform(rng, 15, 50))
         clean = clean * torch.exp(rng.uniform(0, 0.15) * shading)
-    white = torch.from_numpy(rng.standard_normal(clean.shape, np.float32))
+    white = white_noise(clean.shape, rng)
     grain = noise.softened(white, rng.uniform(0, 0.9))
     level = log_uniform(rng, 0.004, 0.4) * _typical(clean) / grain.std()
     noisy = clean + level * grain
@@ -141,7 +142,7 @@ def _sparse_views(
     strength, blur = rng.uniform(0.6, 1), rng.uniform(0.3, 1)
     images = []
     for image in clean:
-        white = torch.from_numpy(rng.standard_normal(shape, np.float32))
+        white = white_noise(shape, rng)
         response = strength * noise.few_views(shape, views, span, 0.0, rng)
         images.append(guess + noise.filtered(image - guess + level * white, response))
     if rng.random() < 0.5:

@@ -33,3 +33,24 @@ def card():
     pytest.importorskip("triton")
     with stand_in() as card:
         yield card
+
+
+@pytest.fixture
+def training_card(card, monkeypatch):
+    """The stand-in, which `train` takes unless it is told to use the CPU."""
+    from pytorch_lightning import Trainer, accelerators, strategies
+
+    class Accelerator(accelerators.CPUAccelerator):
+        def setup_device(self, device):
+            pass
+
+    def trainer(accelerator, **keys):
+        if accelerator == "cpu":
+            return Trainer(accelerator=accelerator, **keys)
+        return Trainer(
+            **keys | {"strategy": strategies.SingleDeviceStrategy(card.name, Accelerator())}
+        )
+
+    monkeypatch.setattr("learned_motion.training.run.accelerator_for", lambda it: it.accelerator)
+    monkeypatch.setattr("learned_motion.training.run.Trainer", trainer)
+    return card

@@ -20,6 +20,7 @@ from tests.stand_in_kernel import imitated
 _TYPE = "standin"
 _NAME = f"{_TYPE}:0"
 _CPU = torch.device("cpu")
+_AnyGenerator = torch.Generator
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 # These take indices from the host, and copy them.
 _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
@@ -28,7 +29,19 @@ _PRODUCTS = ("mm", "bmm", "mv", "dot", "addmm", "baddbmm", "convolution")
 # CUDA does little more with wide unsigned numbers than to hold and convert them.
 _UNSIGNED = (torch.uint16, torch.uint32, torch.uint64)
 _CONVERTING = ("_to_copy", "copy_", "clone", "empty", "empty_strided")
+# CUDA's autocast computes these in half precision.
+_HALVED = ("conv2d", "conv3d", "convolution", "linear", "matmul", "mm", "bmm", "einsum")
 _TAKE_SCALARS = ("fill", "masked_fill", "index_fill", "_foreach", "floor_divide")
+
+
+class _Generator(torch.Generator):
+    """Takes the place of `torch.Generator`, which cannot be made for the stand-in."""
+
+    def __new__(cls, device="cpu"):
+        generator = _AnyGenerator()
+        if torch.device(device).type == _TYPE:
+            _in_use[-1].generators[generator._cdata] = generator  # Dispatch wraps it anew.
+        return generator
 
 
 class Copy(NamedTuple):
@@ -45,7 +58,7 @@ class Card:
     name, has_doubles = _NAME, True
 
     def __init__(self):
-        self.copies = []
+        self.copies, self.generators = [], {}
 
     def copies_in(self, function):
         """Return the copies that were made below a function of this name."""
@@ -88,7 +101,7 @@ class OnCard(torch.Tensor):
     @classmethod
     def __torch_dispatch__(cls, operation, types, arguments=(), options=None):
         # In inference mode `to` and its like arrive whole, and would hide their copies.
-        if operation.has_kernel_for_dispatch_key(_COMPOSITE):
+        if torch._C._dispatch_has_kernel_for_dispatch_key(operation.name(), _COMPOSITE):
             return operation._op_dk(_COMPOSITE, *arguments, **options or {})
         return _compute(operation, *arguments, **options or {})
 
@@ -139,7 +152,8 @@ def _check(operation, tensors, arguments, options):
         written = operation._schema.is_mutable and hosts and hosts[0] is arguments[0]
         if written or any(each.ndim or not scalars for each in hosts):
             raise RuntimeError(f"{name} expected all tensors to be on the same device")
-    if any(isinstance(each, torch.Generator) for each in (*arguments, *options.values())):
+    generators = [it for it in (*arguments, *options.values()) if isinstance(it, _AnyGenerator)]
+    if any(each._cdata not in _in_use[-1].generators for each in generators):
         raise RuntimeError(f"{name} expected a generator of the card, but found the CPU's")
     if name in _PRODUCTS and not (tensors[0].is_floating_point() or tensors[0].is_complex()):
         raise RuntimeError(f"{name} is not implemented for {tensors[0].dtype} on the card")
@@ -236,7 +250,19 @@ def _register():
         packet, _, overload = name.partition(".")
         operation = getattr(getattr(torch.ops.aten, packet), overload or "default")
         aten.impl(name, functools.partial(_compute, operation), "PrivateUse1")
+    every.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
+    for name in _HALVED:
+        halved = functools.partial(_in_half, getattr(torch.ops.aten, name).default)
+        aten.impl(name, halved, "AutocastPrivateUse1")
     return hooks, guard, every, aten
+
+
+def _in_half(operation, *arguments, **options):
+    """Only round, since the CPU's convolutions in half precision fail on thin images."""
+    dtype = torch.get_autocast_dtype(_TYPE)
+    with torch.autocast(_TYPE, enabled=False):
+        rounded = tree_map_only(OnCard, lambda each: each.to(dtype).float(), arguments)
+        return operation(*rounded, **options).to(dtype)
 
 
 class _Launcher:
@@ -267,6 +293,7 @@ def stand_in(run=imitated):
     try:
         with (
             mock.patch.object(_card_kernel, "follow", _Launcher(_card_kernel.follow, run)),
+            mock.patch.object(torch, "Generator", _Generator),
             mock.patch.object(interpreter, "np_erf_fp32", special.erf),  # Its own is a Python loop.
         ):
             yield card

@@ -118,7 +118,8 @@ class SeriesNetwork(nn.Module):
                 resize(step, controls),
                 resize(memory, controls),
             )
-            at, spectra = field.detach(), kernel_spectra(controls, shape).to(images)
+            at = field.detach()
+            spectra = kernel_spectra(controls, shape, str(images.device)).to(images)
             found = pyramid.compare(pixel, at[:, 1:] if fields else None, controls)
             samples = images.new_tensor(_samples(pixel, gap, self.ndim)).view(-1, *point)
             cues = make_cues(found, at, step, pyramid.grain, spectra, samples)

@@ -123,9 +123,9 @@ def cosine_matrix(size: int) -> Tensor:
 
 
 @lru_cache(maxsize=32)
-def kernel_spectra(controls: Sequence[int], shape: Sequence[int]) -> Tensor:
+def kernel_spectra(controls: Sequence[int], shape: Sequence[int], device: str = "cpu") -> Tensor:
     """Return the spectrum of each of `LENGTHS`, for a unit variance, on an image's `controls`."""
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), torch.device(device):
         squared = torch.zeros(())
         for count, size in zip(controls, shape, strict=True):
             squared = squared[..., None] + (math.pi * torch.arange(count) / size) ** 2

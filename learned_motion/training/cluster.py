@@ -49,9 +49,11 @@ def as_launched(settings: TrainerSettings, launch: Launch | None) -> TrainerSett
 
 def accelerator_for(settings: TrainerSettings) -> str:
     """Return the kind of device to train on, having checked that there are enough of them."""
-    available = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available())}
     kind: str = settings.accelerator
-    if kind == "cpu" or (kind == "auto" and not available["cuda"]):
+    # Torch also counts cards whose driver is too old for it.
+    cards = torch.cuda.device_count() if kind != "cpu" and torch.cuda.is_available() else 0
+    available = {"cuda": cards, "mps": int(torch.backends.mps.is_available())}
+    if kind == "cpu" or (kind == "auto" and not cards):
         return "cpu"
     if kind in ("auto", "gpu"):
         kind = "mps" if available["mps"] else "cuda"

@@ -95,12 +95,13 @@ class RegistrationModule(LightningModule):
 
 
 class RankData(LightningDataModule):
-    """Gives each rank its own `batches(rank, first step)`, from where the run stands."""
+    """Gives each rank its own `batches(rank, first step, device)`, from where the run stands."""
 
-    def __init__(self, batches: Callable[[int, int], Iterable[Any]]) -> None:
+    def __init__(self, batches: Callable[[int, int, str], Iterable[Any]]) -> None:
         super().__init__()
         self._batches = batches
 
     def train_dataloader(self) -> Iterable[Any]:
         assert self.trainer is not None
-        return self._batches(self.trainer.global_rank, self.trainer.global_step)
+        device = str(self.trainer.strategy.root_device)
+        return self._batches(self.trainer.global_rank, self.trainer.global_step, device)

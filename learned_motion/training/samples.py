@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -39,6 +39,8 @@ class Source(ABC):
     """Makes the sample of a seed. By default that is the fields of `Batch`, as its channels."""
 
     shape: tuple[int, ...]
+    # Whether `with torch.device(card)` makes the samples there.
+    runs_on_card: ClassVar[bool] = False
 
     @abstractmethod
     def __getitem__(self, seed: Sequence[int]) -> Tensor: ...
@@ -60,6 +62,7 @@ class GeneratedPairs(Source):
 
     shape: tuple[int, ...]
     clean: bool = False
+    runs_on_card = True
 
     def __getitem__(self, seed: Sequence[int]) -> Tensor:
         pair = make_pair(self.shape, seed)

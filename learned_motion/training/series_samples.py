@@ -22,6 +22,7 @@ class GeneratedSeries(Source):
     """Random bodies in motion. A sample is a `Series` with its parts laid end to end."""
 
     shape: tuple[int, ...]
+    runs_on_card = True
 
     @property
     def sample_bytes(self) -> int:
@@ -59,7 +60,7 @@ def _varied(series: Series, gates: int, rng: np.random.Generator) -> Series:
     axes = [axis - ndim for axis in range(ndim) if flips[axis]]
     parts = [part[kept] for part in series[:3]] + [series.support]
     parts = [part.flip(axes) for part in parts]
-    parts[2] *= torch.tensor([-1 if flip else 1 for flip in flips]).view(-1, *[1] * ndim)
+    parts[2] *= parts[2].new_tensor([-1 if flip else 1 for flip in flips]).view(-1, *[1] * ndim)
     if transpose and series.images.shape[-1] == series.images.shape[-2]:
         parts = [part.transpose(-1, -2) for part in parts]
         parts[2] = parts[2][:, [*range(ndim - 2), ndim - 1, ndim - 2]]

@@ -39,7 +39,7 @@ class DataSettings(Settings):
     )
     cache_mb: PositiveInt = Field(256, description="memory for samples that await their next use")
     workers: NonNegativeInt = Field(
-        1, description="processes that make samples; the run does not depend on their number"
+        1, description="processes that make samples on the CPU; their number changes no result"
     )
     folder: Path | None = Field(
         None,

@@ -6,10 +6,12 @@ from itertools import count
 from typing import Any, cast
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
 from data_synth.series import Series
+from learned_motion.core.devices import is_card
 from learned_motion.training.samples import SYMMETRY, TRAINING, Batch, Source
 from learned_motion.training.settings import DataSettings
 from learned_motion.training.signals import shield_worker
@@ -21,7 +23,8 @@ class SampleStream:
 
     Making a sample costs about as much as training on it. So only one slot in `reuse` takes a new
     one, and the others look back into a cache. Workers only make the new ones, in the order in
-    which they are due, so the number of workers does not change the stream.
+    which they are due, so the number of workers does not change the stream. A card keeps the
+    cache, and makes generated samples itself, without workers.
     """
 
     source: Source
@@ -29,16 +32,18 @@ class SampleStream:
     seed: int
     rank: int = 0
     first_step: int = 0
+    device: str = "cpu"
 
     def __iter__(self) -> Iterator[Batch | Series]:
-        new_samples = iter(self._loader())
+        on_card = self.source.runs_on_card and is_card(self.device)
+        new_samples = map(self._made_on_card, self._due()) if on_card else iter(self._loader())
         cache: dict[int, Tensor] = {}
         batch, rngs = [], []
         for slot, sample, expired in self._slots():
             cache.pop(expired, None)
             if sample not in cache:
                 # A tensor from a worker holds a file descriptor for as long as it lives.
-                cache[sample] = next(new_samples).clone()
+                cache[sample] = next(new_samples).to(self.device, copy=True)
             batch.append(cache[sample])
             rngs.append(np.random.default_rng((SYMMETRY, self.seed, self.rank, slot)))
             if len(batch) == self._batch_size:
@@ -67,6 +72,10 @@ class SampleStream:
             if sample not in cached:
                 cached.add(sample)
                 yield TRAINING, self.seed, self.rank, sample
+
+    def _made_on_card(self, seed: tuple[int, ...]) -> Tensor:
+        with torch.device(self.device):
+            return self.source[seed]
 
     def _loader(self) -> DataLoader[Tensor]:
         workers = self.settings.workers

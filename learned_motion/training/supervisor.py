@@ -12,6 +12,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 
 from learned_motion.core.errors import SolverError
 from learned_motion.core.progress import track
+from learned_motion.solvers.devices import device_name
 from learned_motion.training.dashboards import RunInfo
 from learned_motion.training.module import RegistrationModule
 from learned_motion.training.plan import CHECKPOINT, Plan
@@ -52,6 +53,8 @@ class Supervisor(Callback):
             for number in HANDLED:
                 signal.signal(number, self._request_stop)
         if trainer.is_global_zero:
+            if module.device.type != "cpu":
+                print(f"Training on {device_name(str(module.device))}.", flush=True)
             run = RunInfo(plan.out, plan.config(), self._state["id"], step)
             dashboards = self._cleanup.enter_context(open_dashboards(plan.loggers, run))
             self._recorder = Recorder(plan, module, dashboards, self._state)

@@ -65,8 +65,8 @@ class UnrolledModule(RegistrationModule):
         return {"loss": -_psnr(_reconstruct(self.network, batch), batch.truth).mean() / 10}
 
 
-def scan_stream(plan: Plan, rank: int, first_step: int) -> DataLoader[GatedBatch]:
-    """Return a scan of its own for each step of a rank."""
+def scan_stream(plan: Plan, rank: int, first_step: int, device: str) -> DataLoader[GatedBatch]:
+    """Return a scan of its own for each step of a rank, made on the host whatever the device."""
     return DataLoader(
         cast(Any, _scans(plan)),
         batch_size=None,
