@@ -57,7 +57,8 @@ def program() -> int:
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ.update(_BRIEF_SPINS | os.environ)
     status = main()
-    gc.freeze()  # Nothing needs collecting at the exit.
+    if "triton" not in sys.modules:  # Its bindings would print a long list of leaks.
+        gc.freeze()  # Nothing needs collecting at the exit.
     return status
 
 
