@@ -64,7 +64,7 @@ def _check_coverage(mu_map: Image, study: ListModeStudy) -> None:
     insist = "To go on regardless, add 'insist: [coverage]' to the study."
     if study.scan.scanner.tof is None and lacking > _GUESSED_MM + grid.spacing[axis]:
         raise InputError(
-            f"The mu-map lacks {lacking:.0f} mm of the image's length, and without time of flight "
+            f"The mu-map lacks {lacking:.0f} mm of the scan's length, and without time of flight "
             f"the events cannot show what lies there. Give a longer 'mu_map'. {insist}"
         )
     if study.grid_given and (kept := share_kept(mu_map, grid, axis)) < LEAST_KEPT:

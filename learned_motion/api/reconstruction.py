@@ -7,15 +7,18 @@ from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import nn
 
 from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry
+from learned_motion.acquisitions.events.study import ListModeStudy
 from learned_motion.acquisitions.sinograms.measurements import measurements_of
 from learned_motion.api.check import check_study
+from learned_motion.api.listmode.length import scanned_grid, with_length_of
 from learned_motion.api.listmode.outline import outline_of
+from learned_motion.api.listmode.source import EventSource
 from learned_motion.api.options import (
     MotionOption,
     check_effect,
@@ -31,6 +34,7 @@ from learned_motion.core.result import Result
 from learned_motion.core.study import Study
 from learned_motion.io.results.record import Provenance
 from learned_motion.io.study.any_study import load_study
+from learned_motion.io.study.list_mode import corrected_exam
 from learned_motion.motion.estimators.base import MotionEstimator
 from learned_motion.motion.estimators.chain import make_estimator
 from learned_motion.operators.warp import Warp
@@ -44,12 +48,9 @@ from learned_motion.solvers.methods import METHODS
 from learned_motion.solvers.ranks import Ranks, joined_ranks
 from learned_motion.solvers.settings import Context, SolverSettings
 
-if TYPE_CHECKING:
-    from learned_motion.acquisitions.events.study import ListModeStudy
-
 
 def reconstruct(
-    study: "Study | ListModeStudy | Path | str",
+    study: Study | ListModeStudy | Path | str,
     method: str = "mmlem",
     motion: MotionOption | MotionEstimator | MotionModel = "learned",
     *,
@@ -160,16 +161,16 @@ def _is_all_ours(study: Study, *given: object) -> bool:
 
 
 def _from_events(
-    study: "ListModeStudy", outline: Study, settings: SolverSettings, context: Context
+    study: ListModeStudy, outline: Study, settings: SolverSettings, context: Context
 ) -> tuple[Result, Study]:
     """Return the result, and the `outline` with the gates' seconds, the unit and the exam."""
-    from learned_motion.api.listmode.source import EventSource  # Slow, and for events alone.
-    from learned_motion.io.study.list_mode import corrected_exam
-
     assert isinstance(settings, MlemSettings)
     check_events(outline, len(study.scan.prompts), settings, context.budget)
-    source = EventSource(study, settings, context)
+    grid = scanned_grid(study)
+    source = EventSource(replace(study, grid=grid), settings, context)
     result = drive(source)
+    if grid != study.grid:
+        result = with_length_of(study.grid, result, source.states)
     gates = tuple(replace(outline.gates[0], duration=it) for it in source.gated.durations)
     exam = corrected_exam(replace(study, scan=source.gated.scan))  # Without its pauses.
     return result, replace(outline, gates=gates, unit=result.unit, metadata=exam)

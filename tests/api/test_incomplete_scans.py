@@ -24,9 +24,8 @@ def activity(still, **changes):
 
 
 def cut(image, planes):
-    values, grid = image.values[planes], image.grid
-    origin = (grid.affine @ (planes.start, 0, 0, 1))[:3]
-    return lm.Image(values, lm.Grid(values.shape, grid.spacing, tuple(origin)))
+    start, stop, _ = planes.indices(len(image.values))
+    return lm.Image(image.values[planes], image.grid.planes(0, start, stop))
 
 
 def test_a_scan_with_a_pause_and_without_delayeds(still):
@@ -51,6 +50,28 @@ def test_a_ct_that_is_too_narrow_and_ends_below_the_lungs(still):
     lungs = (still.true_mu_map - 0.03).abs() < 0.005
     assert result.mu_map[lungs].mean() < 0.045
     assert any("completed" in note for note in result.notes)
+
+
+def test_an_image_that_lacks_one_end_and_passes_the_other_holds_the_same_planes(still):
+    study = still.study
+    whole = lm.reconstruct(study, iterations=2)
+    grid = study.grid.planes(0, 3, 16)
+    part = lm.reconstruct(replace(study, grid=grid), iterations=2)
+    assert (part.grid, part.motion.displacement.shape[2:]) == (grid, grid.shape)
+    for found, wanted in (
+        (part.image, whole.image),
+        (part.gates[0], whole.image),
+        (part.on_ct, whole.on_ct),
+        (part.uncorrected["ungated"], whole.image),
+        (part.mu_map, whole.mu_map),
+    ):
+        wanted = torch.cat([wanted, torch.zeros_like(wanted)])[3:16]
+        assert (found - wanted).norm() < 1e-3 * wanted.norm()
+
+
+def test_an_image_beyond_the_scanner_is_refused(still):
+    with pytest.raises(lm.InputError, match="beyond the end"):
+        lm.reconstruct(replace(still.study, grid=still.study.grid.planes(0, 12, 20)))
 
 
 def test_what_the_events_cannot_complete_or_the_image_cuts_off_is_refused(still):

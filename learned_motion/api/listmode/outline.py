@@ -1,28 +1,22 @@
 """The gates and the grid that a study will have, to check options and paths against."""
 
 import math
-from typing import TYPE_CHECKING
 
+from learned_motion.acquisitions.events.geometry import EventGeometry
+from learned_motion.acquisitions.events.measurements import EventMeasurements
+from learned_motion.acquisitions.events.study import ListModeStudy
 from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
 from learned_motion.core.study import Gate, Study
 from learned_motion.corrections.surroundings import axial_axis, map_on
 
-if TYPE_CHECKING:
-    from learned_motion.acquisitions.events.study import ListModeStudy
-
 _TISSUE_PER_CM, _ROUGH_MM, _MARGIN_MM = 0.02, 8.0, 16.0
 
 
-def outline_of(study: "Study | ListModeStudy") -> Study:
+def outline_of(study: Study | ListModeStudy) -> Study:
     """Return a gated study as it is, and of events the gated study to come, with empty gates."""
     if isinstance(study, Study):
         return study
-    # These are slow to import, and sinograms never need them.
-    from learned_motion.acquisitions.events.geometry import EventGeometry
-    from learned_motion.acquisitions.events.measurements import EventMeasurements
-    from learned_motion.acquisitions.events.study import ListModeStudy
-
     if not isinstance(study, ListModeStudy):
         raise InputError(f"Cannot reconstruct a {type(study).__name__}: give a study or its file.")
     scan, count = study.scan, 1 if study.gating.signal == "none" else study.gating.gates
@@ -32,7 +26,7 @@ def outline_of(study: "Study | ListModeStudy") -> Study:
     )
 
 
-def image_grid(study: "ListModeStudy", reach: float = 0) -> Grid:
+def image_grid(study: ListModeStudy, reach: float = 0) -> Grid:
     """Return the study's grid. Unless the user chose it, the air around the body is cut off.
 
     `reach` is how far in mm the body is known to move.
