@@ -19,10 +19,8 @@ MotionOption = str | Mapping[str, Any] | MotionSettings
 _MOTION_KEYS = [f"motion.{key}" for key in MotionSettings.model_fields if key != "kind"]
 
 
-def method_settings(
-    method: str, options: Mapping[str, Any], other_keys: tuple[str, ...] = ()
-) -> SolverSettings:
-    """Check a method's options. `other_keys` are the caller's own, which a slip may have meant."""
+def method_settings(method: str, options: Mapping[str, Any]) -> SolverSettings:
+    """Check a method's options."""
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"Unknown method={method}. {suggest(str(method), METHODS)}")
     known = METHODS[method].settings.model_fields
@@ -33,7 +31,7 @@ def method_settings(
                 f"'{key}' is not an option of method={method}; it belongs to "
                 f"{', '.join(owners)}. Leave it out, or change the method."
             )
-        choices = [*known, *other_keys, *_MOTION_KEYS]
+        choices = [*known, *_MOTION_KEYS]
         meant = f"motion.{key}" if f"motion.{key}" in _MOTION_KEYS else key
         raise InputError(f"Unknown option '{key}'. {suggest(meant, choices)}")
     return METHODS[method].settings.parse(options)

@@ -77,10 +77,10 @@ def register(
     settings = SolverSettings.parse(options)
     if settings.reference and images is None:
         raise InputError("reference= chooses a frame of images=; a pair has fixed= for that.")
-    own, kind = (motion, "learned") if isinstance(motion, MotionEstimator) else (None, motion)
+    own = motion if isinstance(motion, MotionEstimator) else None
     if device == "auto" and own is None and network is None:  # A user's own code may need the CPU.
         settings = settings.model_copy(update={"device": best_device()})
-    estimating = motion_settings(kind, refine=refine, weights=weights, check=check)
+    estimating = motion_settings(motion, refine=refine, weights=weights, check=check)
     if estimating.kind == "given":
         raise InputError("register has no given motion. Choose motion=learned or iterative.")
 

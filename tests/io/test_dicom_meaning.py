@@ -174,4 +174,3 @@ def test_padding_becomes_air(write_series, padding):
     values[0, 0] = 3000 - 1024
     file = read_image_file(write_series("ct", values, **padding))
     assert np.array_equal(file.image.values, np.where(values, -1000, 0))
-    assert np.array_equal(file.padded, values > 0)

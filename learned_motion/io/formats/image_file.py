@@ -3,24 +3,18 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from torch import Tensor
-
 from learned_motion.core.exam import Exam
 from learned_motion.core.image import Image
 
 
 @dataclass(frozen=True, eq=False)
 class ImageFile:
-    """An image, the files that it came from, and what they say of the exam.
-
-    `padded` marks the voxels that were not measured, as beyond a CT's field of view. They hold air.
-    """
+    """An image, the files that it came from, and what they say of the exam."""
 
     image: Image
     format: str
     sources: tuple[Path, ...]
     metadata: Exam = field(default_factory=Exam)
-    padded: Tensor | None = None
 
     @property
     def is_ct(self) -> bool:

@@ -19,7 +19,6 @@ from learned_motion.solvers.settings import Context
 
 def solve(study: Study, settings: FbpSettings, context: Context) -> Result:
     """Reconstruct each gate from its own data, corrected for every factor of its model."""
-    settings.check_reference(study)
     images = []
     for index, gate in track(list(enumerate(study.gates)), "Back projecting"):
         lines = _line_integrals(study, index, settings.device)

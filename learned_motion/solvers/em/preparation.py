@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 
 from learned_motion.core.errors import InputError
-from learned_motion.core.motion import Motion, State, voxel_sizes
+from learned_motion.core.motion import Motion, State
 from learned_motion.core.notes import Note
 from learned_motion.core.study import Study
-from learned_motion.deform.fields import compose, inverse
+from learned_motion.motion.models.sampled import SampledModel
 from learned_motion.solvers.budget import Budget
 from learned_motion.solvers.em.cropping import Box
 from learned_motion.solvers.em.data import GatedData
@@ -62,11 +62,8 @@ def given_motion(study: Study, settings: MlemSettings) -> Motion:
     for index, gate in enumerate(study.gates):
         if gate.motion is not None:
             fields[index] = gate.motion
-    if fields[reference].any():
-        sizes = voxel_sizes(study.grid, fields)
-        fields = compose(inverse(fields[reference, None] / sizes), fields / sizes) * sizes
-        fields[reference] = 0
-    return Motion(study.grid, fields, settings.action)
+    anchored = SampledModel.on(study.grid, fields).anchored_at(reference)
+    return Motion(study.grid, anchored.values, settings.action)
 
 
 def data_notes(data: GatedData) -> list[Note]:

@@ -20,7 +20,6 @@ def check_study(
     method: str, study: Study, settings: options.TvSettings, motion: MotionSettings
 ) -> None:
     """Raise an `InputError` unless the method can be run."""
-    settings.check_reference(study)
     if settings.data_term == "poisson" and study.noise != "poisson":
         raise InputError("data_term=poisson needs counts, but the study says 'noise: gaussian'.")
     if settings.noise_level and (settings.data_term or study.noise) == "poisson":

@@ -36,11 +36,10 @@ def load_dicom(path: Path, join: bool = False) -> ImageFile:
         stacks = in_frame_order(stacks, path)
         exam, factors = read_exam(stacks)
     check_shape((len(stacks[0]), *grid.shape), path)
-    values, padded = read_values(stacks, grid.shape[1:], path)
+    values = read_values(stacks, grid.shape[1:], path)
     values *= factors[..., None, None]
     image = Image(torch.from_numpy(values).squeeze(0), grid)
-    mask = torch.from_numpy(padded).squeeze(0) if padded.any() else None
-    return ImageFile(image, "DICOM", tuple(dict.fromkeys(one.path for one in slices)), exam, mask)
+    return ImageFile(image, "DICOM", tuple(dict.fromkeys(one.path for one in slices)), exam)
 
 
 def _joined(found: list[list[Slice]], folder: Path) -> list[Slice]:

@@ -16,12 +16,9 @@ from learned_motion.core.errors import InputError, warn
 from learned_motion.io.formats.dicom.files import Slice, reading_dicom
 
 
-def read_values(
-    stacks: list[list[Slice]], size: tuple[int, ...], subject: object
-) -> tuple[NDArray[Any], NDArray[np.bool_]]:
-    """Return `stored * slope + intercept` as `(frame, z, y, x)`, and where padding became air."""
+def read_values(stacks: list[list[Slice]], size: tuple[int, ...], subject: object) -> NDArray[Any]:
+    """Return `stored * slope + intercept` as `(frame, z, y, x)`. Padding becomes air."""
     values = np.empty((len(stacks[0]), len(stacks), *size), np.float32)
-    padded = np.zeros(values.shape, bool)
     places = {one: (at, z) for z, stack in enumerate(stacks) for at, one in enumerate(stack)}
     blanked, unscaled, shown = [], [], 0
     for file, together in groupby(sorted(places, key=lambda one: one.path), lambda one: one.path):
@@ -34,7 +31,7 @@ def read_values(
                 real = apply_modality_lut(stored, dataset) if is_real else stored
                 values[places[one]] = real * slope + intercept
                 if one.get("PixelPaddingValue") is not None:
-                    padded[places[one]] = outside = _padding(stored, one)
+                    outside = _padding(stored, one)
                     values[places[one]][outside] = -1000 if one.get("Modality") == "CT" else 0
                 if stored.min() < stored.max():
                     shown += 1
@@ -57,7 +54,7 @@ def read_values(
         )
     if unscaled and stacks[0][0].get("Modality") in ("PT", "CT"):
         warn(f"RescaleSlope is missing in {subject}, and is taken as 1.")
-    return values, padded
+    return values
 
 
 def _padding(stored: NDArray[Any], one: Slice) -> NDArray[np.bool_]:
