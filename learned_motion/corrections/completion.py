@@ -30,6 +30,7 @@ _LUNG, _SOLID, _WALL = 0.02, 0.06, 0.11
 _LEAST_LACKING = 0.005
 # Scatter and noise put fewer events than this into the parts that they feign.
 _LEAST_EVENTS = 300
+_SLIVER = 8
 # These converge on simulated torsos, with a CT that is too narrow or half as long as the scanner.
 _LINES, _OUTLINE_ROUNDS, _ROUNDS, _STRIDE, _MOMENTUM = 300_000, 4, 20, 2.0, 0.8
 
@@ -101,7 +102,10 @@ def completed(mu_map: Image, emission: Emission, grid: Grid) -> Image | None:
         lacking = _large_parts(solid & ~seen, emission.counts, _LEAST_LACKING * float(body.sum()))
         if not lacking.any():
             return None
-        free = _in_plane(binary_dilation, lacking, axis) & ~_in_plane(binary_erosion, seen, axis)
+        # A cut tapers off into slivers that are too thin for the outline to show.
+        near = _in_plane(binary_dilation, lacking, axis, iterations=_SLIVER)
+        rim = _in_plane(binary_dilation, solid, axis) & ~_in_plane(binary_erosion, seen, axis)
+        free = near & rim
         filling = torch.where(_in_plane(binary_erosion, solid, axis), 1, filling) * free
         values = torch.maximum(known, WATER_PER_CM * filling)
 
