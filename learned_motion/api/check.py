@@ -12,8 +12,14 @@ from learned_motion.core.errors import InputError
 from learned_motion.core.image import Image
 from learned_motion.core.measurements import Measurements
 from learned_motion.core.study import Study
-from learned_motion.corrections.check.pooling import GEOMETRIES, Array, pool_events, pool_gate
-from learned_motion.corrections.check.verdict import Finding, weigh, weigh_background
+from learned_motion.corrections.check.pooling import (
+    GEOMETRIES,
+    Array,
+    pool_events,
+    pool_gate,
+    trues_beyond_ends,
+)
+from learned_motion.corrections.check.verdict import Finding, weigh, weigh_background, weigh_length
 from learned_motion.corrections.surroundings import axial_axis
 from learned_motion.io.orientation import axes_matrix, to_patient
 from learned_motion.io.study.overlap import LEAST_KEPT, share_kept
@@ -105,7 +111,8 @@ def _of_gate(study: Study, index: int, mu_map: Tensor | None, name: str | None) 
     excess = weigh_background(pooled)
     if name is None or excess.weight >= 1:
         return [excess]
-    return [excess, *weigh(pooled, name, partial(_to_turn, study))]
+    length = weigh_length(trues_beyond_ends(study.gates[index], study.grid))
+    return [excess, length, *weigh(pooled, name, partial(_to_turn, study))]
 
 
 def _alike(one: Tensor | None, other: Tensor | None) -> bool:

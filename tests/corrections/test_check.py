@@ -8,6 +8,7 @@ import torch
 from scipy import ndimage
 
 import learned_motion as lm
+from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry, Scanner, Segment
 from learned_motion.acquisitions.events.tof_sinograms import TofGeometry
 from learned_motion.api.check import check_study
 from learned_motion.cli.main import main
@@ -90,6 +91,7 @@ def test_a_sound_study_passes(options):
     ("options", "cause"),
     [
         ({"mu_map": ndimage.rotate(MU, 40, reshape=False, order=1)}, "turned by"),
+        ({"mu_map": 0 * MU}, "only air"),
         ({"mu_map": MU.roll(6, 1)}, "shifted by about .* along x"),
         ({"mu_map": MU.roll((-5, 5), (0, 1))}, "mu-map"),
         ({"mu_map": np.pad(MU[::4, ::4], 18)}, "mu-map"),
@@ -179,3 +181,19 @@ def test_what_passes_narrowly_is_told_first(tmp_path):
     assert re.search("passed narrowly.*flipped", result.notes[0])
     page = (result.save(tmp_path / "result") / "report.html").read_text()
     assert "passed narrowly" in page[: page.index("</header>")]
+
+
+def test_an_image_shorter_than_the_scanner_is_refused_only_if_the_body_goes_on():
+    segments = (Segment(-4, -2, 19), Segment(-1, 1, 23), Segment(2, 4, 19))
+    geometry = CylindricalGeometry(Scanner(12, 96, 300.0, 10.0), segments, views=48, bins=41)
+    whole = geometry.default_grid()
+    y, x = np.indices(whole.shape[1:]) - 20
+    rod = torch.tensor(np.hypot(y, x) < 6).float().expand(whole.shape)
+    short = rod * (torch.arange(23) - 11).abs().le(4)[:, None, None]
+
+    def study(activity, grid):
+        data = np.random.default_rng(0).poisson(lm.make_projector(geometry, whole)(activity) / 10)
+        return lm.Study([lm.Gate(data, geometry)], grid)
+
+    assert check_study(study(rod, whole)) == check_study(study(short, whole.planes(0, 5, 18))) == []
+    assert "beyond the ends" in refusal(study(rod, whole.planes(0, 5, 18)))

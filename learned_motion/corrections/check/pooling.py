@@ -29,6 +29,8 @@ GEOMETRIES = (ParallelGeometry, FanGeometry, CylindricalGeometry, TofGeometry)
 _SLABS, _TIMES, _VIEWS, _BINS = 8, 5, 32, 200
 # At the side of a torso, a line with this slope has strayed by one slab.
 _STEEPEST = 0.15
+# Fewer say nothing of how they are spread.
+_FEWEST_TRUES = 100
 # These bound the time: a few tenths of a second each.
 _MOST_BINS, _MOST_EVENTS, _MOST_PAIRS = 3e6, 1_500_000, 3e6
 
@@ -124,6 +126,33 @@ def pool_gate(gate: Gate, grid: Grid, mu_map: Tensor | None, fewest_views: int) 
         None if inverses is None else pooled(inverses),
         gain,
     )
+
+
+def trues_beyond_ends(gate: Gate, grid: Grid) -> float:
+    """Return the trues of a plane beyond the image's ends over those of one within, on average.
+
+    It is 0 for a scanner whose lines stay in their planes, since those then do no harm.
+    """
+    geometry = gate.geometry
+    if not isinstance(geometry, CylindricalGeometry):
+        return 0.0
+    if max(abs(it.max_ring_difference) for it in geometry.segments) <= 1:
+        return 0.0
+    low, high = Grid(grid.shape, grid.spacing, tuple(geometry.first_voxel(grid))).bounds
+    z = np.concatenate([geometry.plane_positions(it) for it in geometry.segments])
+    tilts = np.array([abs(it.mean_ring_difference) for it in geometry.segments])
+    direct = np.repeat(tilts == tilts.min(), [it.planes for it in geometry.segments])
+    gap = np.maximum(low[0] - z, z - high[0]) / geometry.scanner.ring_distance
+    within, beyond = direct & (gap <= 0), direct & (gap > 0.5)
+    if not within.any() or not beyond.any():
+        return 0.0
+    views = np.arange(0, geometry.views, math.ceil(geometry.views / 8))
+    trues = read_views(gate.sinogram, views).astype(float)
+    trues -= 0 if gate.background is None else read_views(gate.background, views)
+    planes = trues.reshape(-1, len(z), len(views) * geometry.bins).sum((0, 2))
+    if planes[within].sum() < _FEWEST_TRUES:
+        return 0.0
+    return float(planes[beyond].mean() / planes[within].mean())
 
 
 def pool_events(study: ListModeStudy) -> Pooled:

@@ -20,6 +20,8 @@ _CUT_OFF = 0.04
 _EXCESS = 0.05
 # Efficiencies vary across a body by less than 1.5 times; 10 cm of water take 2.6 times.
 _SHADOW = 2.5
+# Of a plane's trues. Scatter alone gives a plane beyond the body less.
+_BEYOND_ENDS = 0.3
 _FEWEST_BINS, _FEWEST_COUNTS = 11, 100
 _UPDATES = 24
 
@@ -37,6 +39,8 @@ def weigh(pooled: Pooled, name: str, to_turn: Callable[[Array], str]) -> list[Fi
     """`name` is the mu-map's, and `to_turn` says how to mend one that a matrix would put right."""
     if np.count_nonzero(pooled.counts) < _FEWEST_COUNTS:
         return []
+    if pooled.mu_map is not None and not (pooled.mu_map.values > 0).any():
+        return [Finding(1.0, f"{name} holds only air", "Check 'mu_map', or leave it out")]
     scan = CoarseScan(pooled)
     if scan.counts.shape[-1] < _FEWEST_BINS:
         return []
@@ -106,6 +110,12 @@ def weigh(pooled: Pooled, name: str, to_turn: Callable[[Array], str]) -> list[Fi
     cause = f"the views contradict each other by {error:.0%}, whatever the image"
     mend = "Check the 'geometry' or header, the order of views and bins, factors and 'mu_map'"
     return [*findings, Finding(error / _UNEXPLAINED, cause, mend)]
+
+
+def weigh_length(beyond: float) -> Finding:
+    """Oblique lines would put what lies `beyond` an image's ends into its outer planes."""
+    cause = "the body goes on beyond the ends of the image, within the scanner"
+    return Finding(beyond / _BEYOND_ENDS, cause, "Make 'image' as long as the scanner")
 
 
 def weigh_background(pooled: Pooled) -> Finding:
