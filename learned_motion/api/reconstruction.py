@@ -18,7 +18,6 @@ from learned_motion.acquisitions.sinograms.measurements import measurements_of
 from learned_motion.api.check import check_study
 from learned_motion.api.listmode.length import scanned_grid, with_length_of
 from learned_motion.api.listmode.outline import outline_of
-from learned_motion.api.listmode.source import EventSource
 from learned_motion.api.options import (
     MotionOption,
     check_effect,
@@ -164,6 +163,8 @@ def _from_events(
     study: ListModeStudy, outline: Study, settings: SolverSettings, context: Context
 ) -> tuple[Result, Study]:
     """Return the result, and the `outline` with the gates' seconds, the unit and the exam."""
+    from learned_motion.api.listmode.source import EventSource  # Sinograms need not wait for it.
+
     assert isinstance(settings, MlemSettings)
     check_events(outline, len(study.scan.prompts), settings, context.budget)
     grid = scanned_grid(study)

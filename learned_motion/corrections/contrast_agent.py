@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from learned_motion.core.grid import reduced_shape
@@ -27,6 +26,8 @@ def without_contrast_agent(units: Tensor, spacing: Sequence[float]) -> Tensor:
     >>> without_contrast_agent(ct, (4, 4))[[8, 32], [8, 32]].round()
     tensor([ 76., 700.])
     """
+    from scipy import ndimage  # It is slow to import, and only a CT needs it.
+
     shape = units.shape[-len(spacing) :]
     small = resize(units, reduced_shape(shape, spacing, _VOXEL_MM)).numpy()
 
