@@ -22,7 +22,7 @@ from learned_motion.corrections.check.pooling import (
 from learned_motion.corrections.check.verdict import Finding, weigh, weigh_background, weigh_length
 from learned_motion.corrections.surroundings import axial_axis
 from learned_motion.io.orientation import axes_matrix, to_patient
-from learned_motion.io.study.overlap import LEAST_KEPT, share_kept
+from learned_motion.io.study.overlap import GUESSED_MM, LEAST_KEPT, share_kept
 from learned_motion.solvers.ranks import Ranks
 
 _NARROW = 0.5
@@ -30,8 +30,6 @@ _NARROW = 0.5
 _VIEWS = 16
 # Maps of one patient's breaths differ by less than this share, and need no check of their own.
 _ALIKE = 0.2
-# For so far, the last planes of a mu-map are a fair guess at those that it lacks.
-_GUESSED_MM = 16.0
 
 
 def check_study(study: Study | ListModeStudy, reference: int = 0) -> list[str]:
@@ -68,7 +66,7 @@ def _check_coverage(mu_map: Image, study: ListModeStudy) -> None:
     (low, high), (start, stop) = mu_map.grid.bounds, grid.bounds
     lacking = max(low[0] - start[0], stop[0] - high[0])
     insist = "To go on regardless, add 'insist: [coverage]' to the study."
-    if study.scan.scanner.tof is None and lacking > _GUESSED_MM + grid.spacing[axis]:
+    if study.scan.scanner.tof is None and lacking > GUESSED_MM + grid.spacing[axis]:
         raise InputError(
             f"The mu-map lacks {lacking:.0f} mm of the scan's length, and without time of flight "
             f"the events cannot show what lies there. Give a longer 'mu_map'. {insist}"

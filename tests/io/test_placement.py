@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+import learned_motion as lm
 from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
@@ -127,6 +128,21 @@ def test_a_grid_like_the_scanners_own_image(load, write_series):
         load("image: {like: pet}")
     study = load("image: {like: pet}\nscanner_centre: pet")
     assert study.gates[0].geometry.first_voxel(study.grid) == pytest.approx((0, -15, -20))
+
+
+def test_a_map_that_ends_within_the_body_is_refused_and_one_that_ends_in_air_is_not(tmp_path):
+    np.save(tmp_path / "a.npy", np.ones((20, 2, 8)))
+    keys = "geometry: {bin_size: 5, angles_deg: [0, 90]}\ngates: [a.npy]\nmu_map: mu.nii\n"
+    (tmp_path / "study.yaml").write_text(keys + "image: {shape: [20, 8, 8], spacing: [5, 5, 5]}")
+    grid, values = lm.Grid((16, 8, 8), (5.0,) * 3), torch.full((16, 8, 8), 0.096)
+    lm.save_image(lm.Image(values, grid), tmp_path / "mu.nii")
+    with pytest.raises(InputError, match=r"80% of the planes.*insist: \[coverage\]"):
+        lm.load_study(tmp_path)
+    values[[0, -1]] = 0
+    (tmp_path / "mu.nii").unlink()
+    lm.save_image(lm.Image(values, grid), tmp_path / "mu.nii")
+    with pytest.warns(UserWarning, match="covers 80%"):
+        assert float(lm.load_study(tmp_path).mu_map.sum()) == pytest.approx(float(values.sum()))
 
 
 def test_partial_cover_is_told(load, write_hv):

@@ -22,7 +22,13 @@ from learned_motion.io.formats.images import ANY_VOLUME, is_interfile, read_imag
 from learned_motion.io.orientation import spelt
 from learned_motion.io.paths import about, locate, suffix_of
 from learned_motion.io.study.mu_maps import to_mu_map, turned
-from learned_motion.io.study.overlap import LEAST_KEPT, planes_covered, share_kept, slab_around
+from learned_motion.io.study.overlap import (
+    GUESSED_MM,
+    LEAST_KEPT,
+    planes_covered,
+    share_kept,
+    slab_around,
+)
 from learned_motion.io.study.schema import SharedKeys, StudyKeys
 
 PLACE_THE_SCANNER = (
@@ -146,13 +152,20 @@ class StudyImages:
                 f"{1 - kept:.0%} of the {what} lies beside the image grid, and would not attenuate."
                 " Check its position, or widen 'image'. To leave it out, add 'insist: [coverage]'."
             )
-        if planes < _WHOLE:
-            warn(
-                f"The {what} covers {planes:.0%} of the planes. Its last ones go on in the others."
+        maps = [resample(it.values, it.grid, grid) for it in frames]
+        if planes >= 1:
+            return maps
+        longer = [map_on(it, grid) for it in frames]
+        added = float(longer[0].sum() / maps[0].sum().clamp(min=1e-30)) - 1
+        covers = f"The {what} covers {planes:.0%} of the planes"
+        if added * planes * grid.extent[0] > GUESSED_MM and "coverage" not in self._keys.insist:
+            raise InputError(
+                f"{covers}, and ends within the body. Give a longer 'mu_map'. To go on with its "
+                "last planes, add 'insist: [coverage]'."
             )
-        return [
-            map_on(it, grid) if planes < 1 else resample(it.values, it.grid, grid) for it in frames
-        ]
+        if planes < _WHOLE:
+            warn(f"{covers}. Its last ones go on in the others.")
+        return longer
 
     def _note_patient(self, file: ImageFile, path: Path) -> None:
         frames = {found.get("FrameOfReferenceUID") for found in (self.metadata, file.metadata)}

@@ -12,6 +12,8 @@ from learned_motion.core.image import Image
 _SAMPLED_VOXELS = 200_000
 # The activity is off by about as much as the attenuation that is left out.
 LEAST_KEPT = 0.95
+# For so far, the last planes of a mu-map are a fair guess at those that it lacks.
+GUESSED_MM = 16.0
 
 
 def _indices_in(target: Grid, source: Grid, points: NDArray[np.float64]) -> NDArray[np.float64]:
