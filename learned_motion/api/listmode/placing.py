@@ -46,12 +46,13 @@ class Placement:
         if has_tof and _SHALLOWEST < self.amplitude < _DEEPEST:
             return True
         if self.gain > _CHANCE_GAIN and not insists:
-            cause = "it lies beyond any usual breath" if has_tof else "there is no time of flight"
+            cause = "no usual breath leads there" if has_tof else "there is no time of flight"
             raise InputError(
-                "The mu-map seems to show another depth of breath than the image, and the events "
-                f"cannot place it, since {cause}. Give a map from the end of exhalation, and add "
-                "'mu_map_matches: reference'. To take the best fit, at the amplitude "
-                f"{self.amplitude:.1f}, add 'insist: [breath]' and continue with resume=true."
+                "The mu-map shows the patient in another breath or pose than the image, and the "
+                f"events cannot place it, since {cause}. Only breathing is modelled, not a head "
+                "that turns. Give a map that matches the image, and add 'mu_map_matches: "
+                f"reference'. To take the best fit, at the amplitude {self.amplitude:.1f}, add "
+                "'insist: [breath]' and continue with resume=true."
             )
         return self.gain > _CHANCE_GAIN
 
