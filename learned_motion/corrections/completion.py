@@ -26,10 +26,11 @@ from learned_motion.deform.smoothing import gaussian_blur
 
 # In 1/cm: the lightest lung, what only solid tissue reaches, and a chest wall with its ribs.
 _LUNG, _SOLID, _WALL = 0.02, 0.06, 0.11
-# In simulated torsos, a part with this share of the volume holds back 1% of the activity.
+# Of the body's volume. Noise in the outline of a whole torso makes smaller parts.
 _LEAST_LACKING = 0.005
 # Scatter and noise put fewer events than this into the parts that they feign.
 _LEAST_EVENTS = 300
+# With half this reach, a torso cut to 260 mm came out 4% too low.
 _SLIVER = 8
 # These converge on simulated torsos, with a CT that is too narrow or half as long as the scanner.
 _LINES, _OUTLINE_ROUNDS, _ROUNDS, _STRIDE, _MOMENTUM = 300_000, 4, 20, 2.0, 0.8

@@ -42,9 +42,8 @@ def counted_blocks(
     # The edge that stays is the one beside the block in which the scanner went on counting.
     continues = np.append(False, ~(wrong & empty)[:-1] & (stops[:-1] >= starts[1:]))
     before = np.maximum.accumulate(np.append(-np.inf, np.where(empty, -np.inf, stops)[:-1]))
-    after = np.minimum.accumulate(np.append(np.where(empty, np.inf, starts)[1:], np.inf)[::-1])[
-        ::-1
-    ]
+    later_starts = np.append(np.where(empty, np.inf, starts)[1:], np.inf)
+    after = np.minimum.accumulate(later_starts[::-1])[::-1]
     return np.column_stack(
         [
             np.where(wrong & ~continues, np.maximum(stops - counts / rate, before), starts),

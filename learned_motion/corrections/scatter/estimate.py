@@ -69,11 +69,11 @@ def estimate_scatter(
     lattice: Lattice,
     events: Events,
     exposure: float,
-    randoms: Randoms | None,
+    randoms: Randoms,
     activity: Tensor,
     mu_map: Tensor,
     grid: Grid,
-    fit_randoms: bool = False,
+    fit_randoms: bool,
 ) -> Scatter:
     """Simulate the scatter, and find the scales that make the tails' events likeliest.
 
@@ -92,15 +92,12 @@ def estimate_scatter(
     shapes: dict[str, Callable[[Events], NDArray[np.float32]]] = {
         name: partial(_counts, part, scanner, exposure) for name, part in parts.items()
     }
-    known = np.zeros(len(tails))
-    if randoms is not None and fit_randoms:
+    if fit_randoms:
         shapes["randoms"] = randoms.at
-    elif randoms is not None:
-        known += randoms.at(tails)
     sampled = np.stack([shape(lines) * weights for shape in shapes.values()], dtype=float)
     fitted = fit_scales(
         np.stack([shape(tails) for shape in shapes.values()], dtype=float),
-        known,
+        np.zeros(len(tails)) if fit_randoms else randoms.at(tails),
         sampled[:, _in_tails(scanner, lattice, lines, body, grid)].sum(1),
         *np.array([_SCALES[name] for name in shapes]).T,
     )

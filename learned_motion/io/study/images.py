@@ -152,11 +152,11 @@ class StudyImages:
                 f"{1 - kept:.0%} of the {what} lies beside the image grid, and would not attenuate."
                 " Check its position, or widen 'image'. To leave it out, add 'insist: [coverage]'."
             )
-        maps = [resample(it.values, it.grid, grid) for it in frames]
         if planes >= 1:
-            return maps
+            return [resample(it.values, it.grid, grid) for it in frames]
         longer = [map_on(it, grid) for it in frames]
-        added = float(longer[0].sum() / maps[0].sum().clamp(min=1e-30)) - 1
+        given = resample(frames[0].values, frames[0].grid, grid)
+        added = float(longer[0].sum() / given.sum().clamp(min=1e-30)) - 1
         covers = f"The {what} covers {planes:.0%} of the planes"
         if added * planes * grid.extent[0] > GUESSED_MM and "coverage" not in self._keys.insist:
             raise InputError(
