@@ -41,6 +41,15 @@ def test_a_scan_with_a_pause_and_without_delayeds(still):
     assert torch.equal(result.on_ct, result.image)
 
 
+def test_a_flat_background_that_the_delayeds_miss_is_fitted_for_prompt_gammas(still):
+    scan = still.study.scan
+    half = TimedEvents(scan.delayeds.events[1::2], scan.delayeds.offsets // 2)
+    scan = replace(scan, delayeds=half, isotope=replace(scan.isotope, name="I-124"))
+    found, result = activity(still, scan=scan)
+    assert found == pytest.approx(1, abs=0.05)
+    assert result.details["randoms_share"] == pytest.approx((still.origins == 2).mean(), rel=0.08)
+
+
 def test_a_ct_that_is_too_narrow_and_ends_below_the_lungs(still):
     ct = still.study.mu_map
     y, x = ((np.arange(n) - (n - 1) / 2) * ct.grid.spacing[1] for n in ct.grid.shape[1:])
