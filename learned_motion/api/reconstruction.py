@@ -13,6 +13,7 @@ import torch
 from torch import nn
 
 from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry
+from learned_motion.acquisitions.events.scratch import pieces
 from learned_motion.acquisitions.events.study import ListModeStudy
 from learned_motion.acquisitions.sinograms.measurements import measurements_of
 from learned_motion.api.check import check_study
@@ -171,7 +172,7 @@ def _from_events(
         return from_beds(
             study, context, lambda bed, own: _from_events(bed, outline_of(bed), settings, own)
         )
-    check_events(outline, len(study.scan.prompts), settings, context.budget)
+    check_events(outline, len(pieces(len(study.scan.prompts))[-1]), settings, context.budget)
     grid = scanned_grid(study)
     source = EventSource(replace(study, grid=grid), settings, context)
     result = drive(source)

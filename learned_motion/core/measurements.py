@@ -83,6 +83,9 @@ class Measurements(ABC):
     [3.0, 3.0]
     """
 
+    # Whether every rank gets a term of each subset's likelihood, and not one rank all of it.
+    is_shared = False
+
     @abstractmethod
     def validate(self, gate: "Gate", grid: Grid, counts: bool) -> None:
         """Raise an `InputError` unless the data suit the gate, the grid and, if asked, counts."""

@@ -85,7 +85,8 @@ class Ranks:
     def once(self, work: Callable[[], Outcome], gate: int = 0, borrow: bool = True) -> Outcome:
         """Let the rank that owns `gate` do some work, and return the outcome on every rank.
 
-        With `borrow` it takes the threads of the ranks that wait for it on its machine.
+        The work sees no other ranks. With `borrow` it takes the threads of those that wait for it
+        on its machine.
         """
         outcome: Outcome = self.each([work], gate, borrow)[0]
         return outcome
@@ -99,11 +100,14 @@ class Ranks:
         told: list[list[Any]] = [[None, None] for _ in works]
         for index, work in enumerate(works):
             if self.owns(gate + index):
+                token = _DIVIDING.set(False)
                 try:
                     with self.borrowed_threads(len(works)) if borrow else nullcontext():
                         told[index][0] = work()
                 except LearnedMotionError as error:
                     told[index][1] = error
+                finally:
+                    _DIVIDING.reset(token)
         for index, message in enumerate(told):
             sent = [packed(message) if self.owns(gate + index) else b""]
             with self._communicating():

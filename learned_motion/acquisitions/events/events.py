@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from learned_motion.acquisitions.events._kernels import move_ends
 from learned_motion.acquisitions.events.posed import PoseTable
 from learned_motion.acquisitions.events.scanner import CrystalScanner
+from learned_motion.acquisitions.events.scratch import Column, picked, pieces, release
 from learned_motion.core.errors import InputError
 
 
@@ -55,8 +56,16 @@ class Events:
         return len(self.first)
 
     def __getitem__(self, index: slice | NDArray[Any]) -> "Events":
-        pose = None if self.pose is None else self.pose[index]
-        return Events(self.first[index], self.second[index], self.tof[index], pose, self.poses)
+        return Events(*(picked(it, index) for it in self.columns), poses=self.poses)
+
+    @property
+    def columns(self) -> list[NDArray[Any]]:
+        return [it for it in (self.first, self.second, self.tof, self.pose) if it is not None]
+
+    def release(self) -> None:
+        """Give back the memory of these events, if they lie in a temporary file."""
+        for column in self.columns:
+            release(column)
 
     def posed_like(self, others: "Events") -> "Events":
         """Return these lines in poses that are drawn by the exposure of those of `others`."""
@@ -79,7 +88,8 @@ class Events:
         """Yield views of `size` events with their slices, to keep temporary arrays small."""
         for start in range(0, len(self), size):
             part = slice(start, min(start + size, len(self)))
-            yield part, self[part]
+            yield part, (some := self[part])
+            some.release()
 
     def check(self, scanner: CrystalScanner) -> None:
         """Refuse crystals and bins that the scanner does not have."""
@@ -101,9 +111,27 @@ class Events:
         return middle + line * along[:, None]
 
 
+class EventStore:
+    """Gathers events' columns, in temporary files if they are many."""
+
+    def __init__(self, *kinds: DTypeLike) -> None:
+        self._columns = [Column(kind) for kind in kinds]
+
+    @classmethod
+    def of(cls, crystals: int) -> "EventStore":
+        return cls(crystal_type(crystals), crystal_type(crystals), np.uint16)
+
+    def add(self, *columns: NDArray[Any]) -> None:
+        for stored, column in zip(self._columns, columns, strict=True):
+            stored.add(column)
+
+    def events(self, poses: PoseTable | None = None) -> Events:
+        return Events(*(column.values() for column in self._columns), poses=poses)
+
+
 @dataclass(frozen=True, eq=False)
 class TimedEvents:
-    """Events in the order of a scan's time blocks.
+    """Events in the order of a scan's time blocks. Many are mapped from temporary files.
 
     Block `b` holds `events[offsets[b] : offsets[b + 1]]`.
     """
@@ -121,8 +149,21 @@ class TimedEvents:
 
     def per_event(self, values: ArrayLike) -> NDArray[Any]:
         """Repeat each block's value for its events."""
-        return np.repeat(np.asarray(values), self.counts)
+        column = Column(np.asarray(values).dtype)
+        for piece in pieces(len(self)):
+            column.add(np.repeat(values, np.diff(self.offsets.clip(piece.start, piece.stop))))
+        return column.values()
+
+    def among(self, blocks: NDArray[np.bool_], places: NDArray[np.intp]) -> Events:
+        """Return those at rising `places`, where only the marked blocks' events are counted."""
+        ends = self.counts[blocks].cumsum()
+        taken = np.diff(np.searchsorted(places, ends), prepend=0)
+        index = np.repeat(self.offsets[1:][blocks] - ends, taken)
+        return self.events[np.add(index, places, out=index)]
 
     def during(self, blocks: NDArray[np.bool_]) -> Events:
         """Return a copy of the events in the marked blocks."""
-        return self.events[self.per_event(blocks)]
+        store = EventStore(*(column.dtype for column in self.events.columns))
+        for piece in pieces(int(self.counts[blocks].sum()), 4):
+            store.add(*self.among(blocks, np.arange(piece.start, piece.stop)).columns)
+        return store.events(self.events.poses)

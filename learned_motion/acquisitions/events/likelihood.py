@@ -33,7 +33,8 @@ MuMap = Tensor | Callable[[], Tensor | None] | None
 class Response:
     """How a gate's events see an image through one mu-map. Subsets and halves share it.
 
-    Where `mu_map` is a function that makes the map, no image is kept.
+    Where `mu_map` is a function that makes the map, no image is kept. Where the `events` only
+    stand for stored ones, `repeats` says for how many each.
     """
 
     scanner: CrystalScanner
@@ -44,6 +45,7 @@ class Response:
     resolution_mm: Widths
     device: str
     mu_map: MuMap = None
+    repeats: NDArray[np.int64] | None = None
     _by_mu_map: WeakValueDictionary[int, "Response"] = field(default_factory=WeakValueDictionary)
     _shared: list[tuple[CardLines, Tensor, Tensor | None]] = field(default_factory=list)
     _by_share: dict[float, Tensor] = field(default_factory=dict, init=False)
@@ -52,6 +54,16 @@ class Response:
         # A response keeps its map alive, so no other tensor can have the same id meanwhile.
         if (other := self._by_mu_map.get(id(mu_map))) is None:
             other = self._by_mu_map[id(mu_map)] = replace(self, mu_map=mu_map)
+        return other
+
+    def of(self, events: Events, background: NDArray[np.float32], factors: Any) -> "Response":
+        """Return the response of other events, whose `factors` may be known."""
+        other = replace(self, events=events, background=background, _shared=[])
+        vars(other).update(blur=self.blur, tracer=self.tracer)
+        if is_card(self.device):
+            other.upload()
+        elif factors is not None:
+            vars(other).update(factors=factors)
         return other
 
     @cached_property
@@ -92,7 +104,8 @@ class Response:
 
     def sensitivity(self, share: float) -> Tensor:
         if not self._by_share:
-            whole = sensitivity(self.scanner, self.grid, self._map(), self.device, self.events)
+            poses = self.events, self.repeats
+            whole = sensitivity(self.scanner, self.grid, self._map(), self.device, *poses)
             image = self.blur.adjoint(whole) * (self.duration * share)
             return image if callable(self.mu_map) else self._by_share.setdefault(share, image)
         if share not in self._by_share:

@@ -72,7 +72,7 @@ class EventMeasurements(Measurements):
             )
 
     def usual_subsets(self, gate: Gate) -> int:
-        return max(1, min(_USUAL_SUBSETS, len(self._events) // _EVENTS_PER_SUBSET))
+        return max(1, min(_USUAL_SUBSETS, self.shape[0] // _EVENTS_PER_SUBSET))
 
     def most_gamma(self, gate: Gate) -> float:
         return super().most_gamma(gate) if _geometry(gate).positron_mm is None else _MOST_GAMMA
@@ -91,19 +91,24 @@ class EventMeasurements(Measurements):
     ) -> list[Likelihood]:
         """Deal the events out at random, so that each subset is a scan of its own."""
         self.validate(gate, grid, True)
-        scanner, positron_mm = self._sort(_scanner(gate)), _geometry(gate).positron_mm
-        given = resolution_mm or positron_mm is None
-        blur = resolution_mm if given else blur_widths(scanner, grid, positron_mm or 0)
-        response = Response(
-            scanner, self._events, self._background, grid, gate.duration, blur, device
-        ).with_mu_map(mu_map)
+        indices = self._dealt(gate, count)
+        response = self._response(gate, grid, resolution_mm, device).with_mu_map(mu_map)
         if is_card(device):
             response.upload()
+        return [EventLikelihood(response, at, 1 / count, self._total_background) for at in indices]
+
+    def _response(self, gate: Gate, grid: Grid, resolution_mm: float, device: str) -> Response:
+        scanner, positron_mm = _scanner(gate), _geometry(gate).positron_mm
+        given = resolution_mm or positron_mm is None
+        blur = resolution_mm if given else blur_widths(scanner, grid, positron_mm or 0)
+        return Response(scanner, self._events, self._background, grid, gate.duration, blur, device)
+
+    def _dealt(self, gate: Gate, count: int) -> Iterator[NDArray[np.uint32]]:
+        self._sort(_scanner(gate))
         hands = np.random.default_rng(len(self._events)).integers(
             count, size=self.shape, dtype="u2"
         )
-        indices = (np.flatnonzero(hands == hand).astype(np.uint32) for hand in range(count))
-        return [EventLikelihood(response, at, 1 / count, self._total_background) for at in indices]
+        return (np.flatnonzero(hands == hand).astype(np.uint32) for hand in range(count))
 
     def memory_bytes(self, gate: Gate, grid: Grid, count: int) -> tuple[float, float]:
         kept = _BYTES_KEPT * len(self._events) + 12 * grid.size
@@ -117,13 +122,12 @@ class EventMeasurements(Measurements):
         for values in (events.first, events.second, events.tof, self._background):
             yield b"" if values is None else values[::step].tobytes()
 
-    def _sort(self, scanner: CrystalScanner) -> CrystalScanner:
+    def _sort(self, scanner: CrystalScanner) -> None:
         """The order means nothing, so the quickest one replaces that which was given."""
         if not self._sorted:
             order, self._sorted = cache_order(scanner, self._events), True
             self._events = self._events[order]
             self._background = None if self._background is None else self._background[order]
-        return scanner
 
 
 def _scanner(gate: Gate) -> CrystalScanner:

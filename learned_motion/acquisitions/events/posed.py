@@ -50,9 +50,9 @@ class PoseTable:
         """The mean matrix of each group."""
         return self._means(self.matrices.reshape(-1, 16), self.groups).reshape(-1, 4, 4)
 
-    def shares(self, poses: NDArray[np.uint16]) -> NDArray[np.float64]:
+    def shares(self, poses: NDArray[np.uint16], repeats: Any = None) -> NDArray[np.float64]:
         """Return each group's share of the exposure that events in these `poses` stand for."""
-        taken = np.bincount(poses, minlength=len(self.counts)) / self.counts.clip(1)
+        taken = np.bincount(poses, repeats, len(self.counts)) / self.counts.clip(1)
         shares = np.bincount(self.groups, self._shares * (taken if len(poses) else 1))
         return shares / shares.sum()
 

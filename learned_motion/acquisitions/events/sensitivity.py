@@ -33,13 +33,15 @@ def sensitivity(
     mu_map: Tensor | None = None,
     device: str = "cpu",
     events: Events | None = None,
+    repeats: Any = None,
 ) -> Tensor:
     """Return the back projection of `efficiency * exp(-∫ mu)` over all pairs of crystals, in mm.
 
     The part without attenuation is computed once for a scanner and a grid: from every pair, or
     from an even sample where there are more than 200 for each voxel or 128 million. It is then
     multiplied by each voxel's mean transmission, which is quick to find for any `mu_map` (1/cm on
-    the grid; below zero counts as 0). If the `events` have poses, it is the mean over those.
+    the grid; below zero counts as 0). If the `events` have poses, it is the mean over those,
+    where each event stands for its `repeats`.
 
     >>> scanner = CrystalScanner.of([[0, 0, -100], [0, 0, 100]])
     >>> sensitivity(scanner, Grid((1, 1, 3), (2, 2, 2))).tolist()
@@ -53,7 +55,7 @@ def sensitivity(
     parts: _OnGrid = _kept[scanner](grid, home)
     poses, plain = None, parts.unattenuated
     if events is not None and events.pose is not None and (poses := events.poses):
-        shares = plain.new_tensor(poses.shares(events.pose))
+        shares = plain.new_tensor(poses.shares(events.pose, repeats))
         plain = torch.tensordot(shares, parts.in_poses(poses), 1)
     if mu_map is None or not (mu_map > 0).any():
         return plain.to(device, copy=True)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,8 @@ from learned_motion.acquisitions.events.events import Events
 from learned_motion.acquisitions.events.geometry import EventGeometry
 from learned_motion.acquisitions.events.measurements import EventMeasurements
 from learned_motion.acquisitions.events.scan import ListModeScan
+from learned_motion.acquisitions.events.scratch import Scratch, are_many
+from learned_motion.acquisitions.events.stored import StoredEvents, Turn
 from learned_motion.api.listmode.sorting import Sorting
 from learned_motion.core.grid import Grid
 from learned_motion.core.study import Gate, Study
@@ -20,6 +22,7 @@ from learned_motion.corrections.decay import exposures
 from learned_motion.corrections.randoms import Randoms
 from learned_motion.corrections.scatter.estimate import Scatter
 from learned_motion.corrections.scatter.lattice import Lattice
+from learned_motion.solvers.ranks import Ranks
 
 Blocks = NDArray[np.bool_]
 Floats = NDArray[np.float32]
@@ -96,11 +99,15 @@ class GatedScan:
     def sample(self, blocks: Blocks, most_events: float = math.inf) -> Sample:
         """Return the blocks' events, or evenly spread ones of them."""
         prompts = self.scan.prompts
-        events = prompts.events if blocks.all() else prompts.during(blocks)
-        share = min(most_events / max(len(events), 1), 1)
+        share = min(most_events / max(int(prompts.counts[blocks].sum()), 1), 1)
         if share < 1:
-            events = events[(np.arange(int(most_events)) / share).astype(np.intp)]
-        measure = (self.scan.delayeds or prompts).counts
+            events = prompts.among(blocks, (np.arange(int(most_events)) / share).astype(np.intp))
+        else:
+            events = prompts.events if blocks.all() else prompts.during(blocks)
+        return self._as_sample(events, blocks, share)
+
+    def _as_sample(self, events: Events, blocks: Blocks, share: float) -> Sample:
+        measure = (self.scan.delayeds or self.scan.prompts).counts
         own = measure[blocks].sum() / max(measure[self.everything].sum(), 1)
         randoms = self.randoms.scaled(share * own)
         return Sample(events, share * float(self.exposures[blocks].sum()), randoms)
@@ -113,13 +120,19 @@ class GatedScan:
         mu_map: Tensor | None = None,
         most_events: float = math.inf,
         resolves: bool = False,
+        ranks: Ranks = Ranks(),
     ) -> Study:
         """Return a study with no more than `most_events`, and their randoms and scatter.
 
-        One that `resolves` models the blur of the scanner and the isotope.
+        One that `resolves` models the blur of the scanner and the isotope. Many events, or those
+        that several `ranks` share, are kept in a temporary file.
         """
         positron_mm = self.scan.isotope.blur_mm if self.scan.isotope else 0.0
         geometry = EventGeometry(self.scan.scanner, positron_mm if resolves else None)
+        if most_events == math.inf and (are_many(self.counts) or ranks.size > 1):
+            file, turns = Scratch(), (Turn(ranks.rank - k, ranks.size) for k in range(len(gates)))
+            stored = map(partial(self._stored, scatter, geometry, file), gates, turns)
+            return Study(tuple(stored), grid, mu_map=mu_map)
         counts = np.array([self.scan.prompts.counts[blocks].sum() for blocks in gates])
         limits = np.maximum(counts, 1) * max(most_events / max(counts.sum(), 1), 1e-9)
         samples = (self.sample(*pair) for pair in zip(gates, limits.tolist(), strict=True))
@@ -140,3 +153,17 @@ class GatedScan:
     def _gate(self, sample: Sample, scatter: Scatter | None, geometry: EventGeometry) -> Gate:
         data = EventMeasurements(sample.events, *self.background(sample, scatter))
         return Gate(data, geometry, sample.exposure)
+
+    def _stored(
+        self,
+        scatter: Scatter | None,
+        geometry: EventGeometry,
+        file: Scratch,
+        blocks: Blocks,
+        turn: Turn,
+    ) -> Gate:
+        def background(events: Events) -> tuple[Floats, float]:
+            return self.background(self._as_sample(events, blocks, 1), scatter)
+
+        data = StoredEvents(self.scan.prompts, blocks, background, file, turn)
+        return Gate(data, geometry, float(self.exposures[blocks].sum()))

@@ -164,9 +164,10 @@ class Cells:
     def _data(
         self, study: Study, parts: dict[int, list[Likelihood]], states: list[State]
     ) -> GatedData:
-        counts = {gate: sum(part.counts for part in own) for gate, own in parts.items()}
+        ranks = Ranks.current()
+        counts = {k: ranks.sum_number(sum(it.counts for it in own)) for k, own in parts.items()}
         settings = self.settings.model_copy(update={"reference": 0})
-        return GatedData(study, settings, Ranks(), len(parts[0]), counts, parts, states)
+        return GatedData(study, settings, ranks, len(parts[0]), counts, parts, states)
 
 
 def _most_changing(data: GatedData, template: Tensor) -> NDArray[np.float64]:

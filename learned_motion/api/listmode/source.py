@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from learned_motion.acquisitions.events.scratch import are_many, require_room
 from learned_motion.acquisitions.events.study import ListModeStudy
 from learned_motion.api.check import check_study
 from learned_motion.api.listmode.breaths import Breaths, with_shallow_gates
@@ -47,6 +48,8 @@ _ROUNDS = 2
 # uptake, and keeps the liver's noise below the 15% that clinics allow.
 _SMOOTHING = 0.6
 _MOST_SUBSETS = 12
+# An event's crystals, bin and background, and its factors under two mu-maps. Poses double this.
+_DISK_BYTES = 18
 _NOTES = {
     "idle_crop": "crop= had no effect: the study's 'image' sets the grid of events.",
     "no_mu_map": "The study has no mu_map, so attenuation and scatter were not corrected.",
@@ -62,6 +65,8 @@ class EventSource(Source):
         super().__init__(settings, context)
         _check(study, context)
         study = study.while_counting()
+        if are_many(events := len(study.scan.prompts)):
+            require_room(_DISK_BYTES * events)
         self._imaging = imaging = Imaging(study, self)
         signal = given_signal(study)
         if context.model is None:
@@ -189,7 +194,10 @@ class EventSource(Source):
 
     def _of_frame(self, frame: GatedScan, name: str) -> StudyOf:
         """Return what makes the gates of an image: of the whole scan, or of a time frame."""
-        study = partial(frame.study, self._grid, resolves=self.settings.resolution_mm is None)
+        # Only `mlem` makes an image on one rank alone.
+        ranks = Ranks.current() if self.method == "mmlem" else Ranks()
+        resolves = self.settings.resolution_mm is None
+        study = partial(frame.study, self._grid, resolves=resolves, ranks=ranks)
         if (ct := self._ct) is None:
             return partial(study, scatter=None)
         scatter = ct.scatter
@@ -237,7 +245,5 @@ class EventSource(Source):
 def _check(study: ListModeStudy, context: Context) -> None:
     if context.motion.kind == "given" and context.model is None:
         raise InputError("A study of events has no fields for motion=given; use motion=learned.")
-    if Ranks.current().size > 1:
-        raise InputError("Events are reconstructed in one process; leave torchrun out.")
     if not len(study.scan.prompts) or not study.scan.duration > 0:
         raise InputError("The list-mode file holds no prompt events, or no time.")

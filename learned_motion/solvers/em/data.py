@@ -14,7 +14,7 @@ from learned_motion.core.errors import InputError
 from learned_motion.core.measurements import Likelihood
 from learned_motion.core.motion import MotionModel, State
 from learned_motion.core.progress import track
-from learned_motion.core.study import Study
+from learned_motion.core.study import Gate, Study
 from learned_motion.operators.attenuation import gate_mu_map
 from learned_motion.solvers.budget import Budget
 from learned_motion.solvers.ranks import Ranks
@@ -27,7 +27,7 @@ class GatedData:
 
     Attributes:
         counts: each gate's total by its index in the study, on every rank.
-        parts: the subsets of the gates that this rank owns.
+        parts: the subsets of the gates that this rank owns, or its terms of those that all share.
         states: in which the patient was in each of the study's gates.
         whole_size: the voxels of the user's grid, where the study's is cropped.
     """
@@ -56,7 +56,8 @@ class GatedData:
         """Read this rank's gates. One without a single count was lost, unless `keeps_empty`."""
         ranks = Ranks.current()
         parts = {}
-        for index in track(list(filter(ranks.owns, range(len(study.gates)))), "Reading the gates"):
+        own = [k for k, it in enumerate(study.gates) if ranks.owns(k) or _is_shared(it)]
+        for index in track(own, "Reading the gates"):
             gate, mu_map = study.gates[index], _on(settings.device, gate_mu_map(study, index))
             parts[index] = measurements_of(gate).subsets(
                 gate, study.grid, subsets, mu_map, settings.resolution_mm or 0, settings.device
@@ -94,6 +95,11 @@ class GatedData:
     def large(self) -> bool:
         """Whether passes over the data are dear enough to settle for fewer of them."""
         return self.budget.is_large(len(self.counts), self.whole_size or self.study.grid.size)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether no rank can work on a gate `alone`."""
+        return any(map(_is_shared, self.study.gates))
 
     @property
     def holds_all(self) -> bool:
@@ -182,6 +188,10 @@ class GatedData:
 
     def _seed(self, *keys: int) -> int:
         return int(np.random.SeedSequence([self.settings.seed, *keys]).generate_state(1)[0])
+
+
+def _is_shared(gate: Gate) -> bool:
+    return measurements_of(gate).is_shared
 
 
 def _on(device: str, mu_map: Tensor | None) -> Tensor | None:

@@ -55,7 +55,7 @@ def _study_checksum(data: GatedData, model: MotionModel | None) -> int:
     """Tell studies apart by all but their data, of which the totals and a sample do."""
     study, total = data.study, 0
     probes = study.grid.with_shape((8,) * study.grid.ndim)
-    for index in data.parts:
+    for index in filter(data.ranks.owns, data.parts):
         gate = study.gates[index]
         field = None if model is None else model.field_on(probes, data.states[index])
         images = gate.mu_map, gate.motion, study.mu_map, field

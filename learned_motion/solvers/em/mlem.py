@@ -35,7 +35,8 @@ def each_gate(source: Source, data: GatedData, state: SavedState) -> Result:
     with source.stage("smoothness"):
         fullest = data.only([data.fullest])
         choose = partial(choose_plan, fullest, None, settings, prior=context.prior)
-        plan = choose() if context.prior else state.once("choice", PLANS[settings.prior], choose)
+        kind = PLANS[settings.prior]
+        plan = choose() if context.prior else state.once("choice", kind, choose, together=True)
     with source.stage("image"):
         plans = {k: plan.for_counts(n / fullest.total_counts) for k, n in data.counts.items()}
         gates = _reconstruct(data, plans, state)

@@ -30,7 +30,8 @@ def one_image(
     with stage("smoothness"):
         updates = settings.n_inner if settings.prior == "none" else None
         choose = partial(choose_plan, data, motion, settings, updates, prior)
-        plan = choose() if prior else state.once("choice", PLANS[settings.prior], choose)
+        kind = PLANS[settings.prior]
+        plan = choose() if prior else state.once("choice", kind, choose, together=True)
         if plan.from_data and plan.converges:
             plan = replace(plan, amount=source.smoothing(motion) * plan.amount)
     with stage("image"):
@@ -77,9 +78,12 @@ def _uncorrected(
         plan = plan.for_counts(data.only(own).total_counts / data.total_counts)
 
         def single_gate() -> Tensor:
-            return plan.run(JointModel(data.alone(*own)), label="Reconstructing one gate")[0]
+            counts = data.only(own) if data.is_shared else data.alone(*own)
+            return plan.run(JointModel(counts), label="Reconstructing one gate")[0]
 
-        images["single_gate"] = data.ranks.once(single_gate, reference)
+        images["single_gate"] = (
+            single_gate() if data.is_shared else data.ranks.once(single_gate, reference)
+        )
     return {name: values.cpu() for name, values in images.items()}
 
 

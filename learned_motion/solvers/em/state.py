@@ -94,11 +94,16 @@ class SavedState:
         self.resumed |= found[0] is not None
         return found
 
-    def once(self, name: str, kind: type[Record], make: Callable[[], Record]) -> Record:
-        """Return the saved record, or else make and save it. Its tensors lie on the host."""
+    def once(
+        self, name: str, kind: type[Record], make: Callable[[], Record], together: bool = False
+    ) -> Record:
+        """Return the saved record, or else make and save it. Its tensors lie on the host.
+
+        One rank makes it for all, so that they agree, unless they make it `together`.
+        """
         record, _ = self.load(name, kind, on_host=True)
         if record is None:
-            record = make()
+            record = make() if together else self._data.ranks.once(make, borrow=False)
             self.save(name, record)
         return record
 

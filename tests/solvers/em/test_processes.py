@@ -13,7 +13,10 @@ import pytest
 import torch
 from torch import distributed
 
+from learned_motion.acquisitions.events import scratch
 from learned_motion.cli.main import main
+from learned_motion.experiments.listmode.files import write_list_mode_simulation
+from learned_motion.experiments.listmode.simulation import simulate_events
 from learned_motion.io.formats.images import load_image
 from learned_motion.io.study.writer import save_study
 from learned_motion.solvers.em import priors, state
@@ -28,6 +31,7 @@ import pytest, torch
 from torch import distributed
 import learned_motion as lm
 from learned_motion.cli.main import main
+from learned_motion.acquisitions.events import scratch
 from learned_motion.solvers import budget
 from learned_motion.solvers.ranks import joined_ranks
 
@@ -39,6 +43,7 @@ distributed.init_process_group("gloo")
 # A process group of the program's own is no request to divide the gates.
 assert lm.reconstruct(own, "mlem", iterations=2).gates.equal(alone.gates)
 assert lm.reconstruct(paths[0], "mlem", iterations=2, distributed=True).details["ranks"] == 2
+scratch.HELD_EVENTS = 30_000
 for command in commands:
     assert main(command) == 0
 
@@ -115,19 +120,25 @@ def _record(out):
     return json.loads((out / "result.json").read_text())
 
 
-def test_two_ranks_give_the_image_of_one_process(flat, volume, tmp_path, difference):
+def test_two_ranks_give_the_image_of_one_process(flat, volume, tmp_path, difference, monkeypatch):
     studies = {
         "2D": flat.study(factors=True),
         "3D": volume.study(factors=True),
         "one gate": flat.study([1], [0]),
     }
     paths = {name: save_study(study, tmp_path / name) for name, study in studies.items()}
+    simulated = simulate_events(size=16, counts=8e4, durations=[24], scatter=False, heart=True)
+    write_list_mode_simulation(simulated, tmp_path / "events")
+    with (events := tmp_path / "events/study.yaml").open("a") as file:
+        file.write("frames: [0, 12, 24]\nmu_map_matches: reference\n")
+    monkeypatch.setattr(scratch, "HELD_EVENTS", 30_000)
     jobs = [
         [f"study={paths['2D']}", "reference=1", "n_outer=2", "iterations=3"],
         [f"study={paths['3D']}", "motion=given", "iterations=3"],
         [f"study={paths['3D']}", "motion=given", "iterations=2", "prior=tv"],
         [f"study={paths['2D']}", "method=mlem"],
         [f"study={paths['one gate']}", "prior=gaussian"],
+        [f"study={events}", "iterations=2", "n_outer=1", "n_init=6"],
     ]
 
     def commands(name):

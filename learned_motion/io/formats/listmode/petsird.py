@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from learned_motion.acquisitions.events.scan import ListModeScan
 from learned_motion.acquisitions.events.timing import TimeOfFlight
@@ -21,7 +21,7 @@ from learned_motion.io.formats.listmode.petsird_scanner import (
 )
 from learned_motion.io.formats.listmode.petsird_singles import read_singles
 from learned_motion.io.formats.listmode.petsird_stream import Stream, read_stream
-from learned_motion.io.formats.listmode.storage import MappedFile
+from learned_motion.io.formats.listmode.storage import mapped_file
 from learned_motion.io.formats.listmode.yardl_types import VERSIONS, Schema, schema_of
 from learned_motion.io.formats.listmode.yardl_values import MAGIC, CutShortError, Decoder
 
@@ -30,7 +30,7 @@ _LONGEST_SCHEMA = 1 << 20
 
 def read_petsird(path: Path) -> list[ListModeScan]:
     """Read a whole file, with a scan for each stop of the bed. They stay in the gantry's axes."""
-    file = MappedFile(path)
+    file = mapped_file(path)
     try:
         with np.errstate(all="ignore"):
             return _read(file, path)
@@ -45,8 +45,8 @@ def read_petsird(path: Path) -> list[ListModeScan]:
     raise InputError(f"{path} {problem}")
 
 
-def _read(file: MappedFile, path: Path) -> list[ListModeScan]:
-    decoder = Decoder(file.data)
+def _read(file: NDArray[np.uint8], path: Path) -> list[ListModeScan]:
+    decoder = Decoder(file)
     schema = _schema(decoder)
     whole = decoder.value(schema.type("Header"))
     header, exam = whole["scanner"], whole["exam"] or {}

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from learned_motion.acquisitions.events.events import TimedEvents
+from learned_motion.acquisitions.events.events import EventStore, TimedEvents
+from learned_motion.acquisitions.events.scratch import release
 from learned_motion.core.errors import InputError, warn
 from learned_motion.io.formats.listmode import _petsird_kernels as machine
-from learned_motion.io.formats.listmode.storage import MAX_BLOCKS, EventStore, MappedFile
+from learned_motion.io.formats.listmode.storage import MAX_BLOCKS
 from learned_motion.io.formats.listmode.yardl_types import Type
 from learned_motion.io.formats.listmode.yardl_values import CutShortError, Decoder
 
@@ -31,7 +32,7 @@ class Stream:
     blocks: NDArray[np.float64]
     prompts: TimedEvents
     delayeds: TimedEvents
-    _file: MappedFile
+    _file: NDArray[np.uint8]
     _kind: Type
     _others: NDArray[np.int64]
 
@@ -51,20 +52,23 @@ class Stream:
         """Yield the start and stop in s and the fields of each block of one kind."""
         number = [name for name, _ in self._kind.parts].index(case)
         for row in self._others[self._others[:, machine.CASE] == number].tolist():
-            _, block = Decoder(self._file.data, row[machine.BYTE]).value(self._kind)
+            _, block = Decoder(self._file, row[machine.BYTE]).value(self._kind)
+            release(self._file[row[machine.BYTE] :][:1])
             yield row[machine.BLOCK_START] / 1000, row[machine.BLOCK_STOP] / 1000, block
 
 
 def read_stream(
-    file: MappedFile, position: int, kind: Type, pairs: NDArray[np.int64], crystals: int
+    file: NDArray[np.uint8], position: int, kind: Type, pairs: NDArray[np.int64], crystals: int
 ) -> Stream:
     """Read from `position` to the end. `pairs` says how each pair of module types is numbered."""
     program, state = _program(kind), np.array([position, 0, 0])
     blocks = np.zeros((_BLOCKS_AT_ONCE, 6), np.int64)
     events = np.empty((2, _EVENTS_AT_ONCE, 3), np.uint32)
-    stores, rows, status = (EventStore(crystals), EventStore(crystals)), [], machine.FULL
+    stores, rows = (EventStore.of(crystals), EventStore.of(crystals)), []
+    status, done = machine.FULL, 0
     while status == machine.FULL:
-        status, count, at = machine.read_blocks(file.data, program, pairs, state, blocks, events)
+        start = state[machine.POSITION]
+        status, count, at = machine.read_blocks(file, program, pairs, state, blocks, events)
         if status == machine.FULL and count == 0:
             events = np.empty((2, 2 * events.shape[1], 3), np.uint32)
             continue
@@ -72,8 +76,8 @@ def read_stream(
         totals = rows[-1][:, [machine.PROMPTS, machine.DELAYEDS]].sum(0)
         for store, found, total in zip(stores, events, totals, strict=True):
             store.add(*found[:total].T)
-        file.release()
-        if sum(map(len, rows)) > MAX_BLOCKS:
+        release(file[start:at])
+        if (done := done + count) > MAX_BLOCKS:
             raise InputError(f"it has more than the limit of {MAX_BLOCKS:,} time blocks")
     table = np.concatenate(rows)
     seconds = table[:, machine.BLOCK_STOP].max(initial=0) / 1000
@@ -81,8 +85,8 @@ def read_stream(
         raise CutShortError(f"it ends inside its events, {seconds:g} s into the scan")
     if status != machine.FINISHED:
         raise InputError(f"{_PROBLEMS[status]}, at byte {at:,} and {seconds:g} s into the scan")
-    if at < len(file.data):
-        raise InputError(f"{len(file.data) - at:,} bytes follow the end of its events")
+    if at < len(file):
+        raise InputError(f"{len(file) - at:,} bytes follow the end of its events")
     if state[machine.HAS_STRAYS]:
         # The format's own example generator repeats some lists there.
         message = "Events listed under a type of module that the scanner lacks are left out."

@@ -189,6 +189,7 @@ def _event_blocks(scan: ListModeScan) -> Iterator[Block]:
         if mirrors and (swapped := events.first < events.second).any():
             found[swapped, :2] = found[swapped, 1::-1]
             found[swapped, 2] = len(tof or [0]) - 1 - found[swapped, 2]
+        events.release()
         return [[found]]
 
     for block, seconds in enumerate(scan.blocks):

@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from learned_motion.acquisitions.events.events import TimedEvents
+from learned_motion.acquisitions.events.events import EventStore, TimedEvents
 from learned_motion.acquisitions.events.isotopes import Isotope, find_isotope
 from learned_motion.acquisitions.events.pairs import PairTable
 from learned_motion.acquisitions.events.scan import ListModeScan
 from learned_motion.acquisitions.events.scanner import CrystalScanner
+from learned_motion.acquisitions.events.scratch import release
 from learned_motion.core.errors import InputError, warn
 from learned_motion.core.exam import ZONE, Exam, moment, positive, spelt_time
 from learned_motion.io.formats.interfile.header import Header
@@ -30,7 +31,7 @@ from learned_motion.io.formats.listmode.siemens_norm import (
     VIEWS,
     Norm,
 )
-from learned_motion.io.formats.listmode.storage import EventStore, MappedFile
+from learned_motion.io.formats.listmode.storage import mapped_file
 from learned_motion.io.orientation import POSITIONS
 from learned_motion.io.paths import about
 from learned_motion.io.text import parse_number
@@ -73,11 +74,11 @@ def read_siemens(path: Path, norm: Norm | None = None, at_bed: bool = False) -> 
             raise header.error(f"'{key}' must be {value} for the mMR, not {header.text(key)}.")
     data_file = header.data_file()
     with about(path):
-        file = MappedFile(data_file)
-    data = file.data[min(header.offset(), len(file.data)) :]
+        file = mapped_file(data_file)
+    data = file[header.offset() :]
     if len(data) % 4:
         raise header.error(f"{data_file.name} is cut short inside a word. Copy it again.")
-    blocks, prompts, delayeds, (tags, at) = _read_words(header, file, data.view("<u4"))
+    blocks, prompts, delayeds, (tags, at) = _read_words(header, data.view("<u4"))
     times, monitored, polled = at / 1000 - blocks[0, 0], tags >> 28 == 14, tags >> 29 == 5
     singles = np.column_stack([times[polled], *np.divmod(tags[polled] & _TIME, 1 << _RATE_BITS)])
     exam, blocks = _exam(header).counted_from(blocks[0, 0]), blocks - blocks[0, 0]
@@ -136,11 +137,11 @@ def _with_dead_time(
 
 
 def _read_words(
-    header: Header, file: MappedFile, words: NDArray[Any]
+    header: Header, words: NDArray[Any]
 ) -> tuple[NDArray[np.float64], TimedEvents, TimedEvents, NDArray[np.int64]]:
     """Return the blocks, prompts and delayeds, and the other tags with their times in ms."""
     rings, detectors = _rings_of_planes(), _detectors_of_bins()
-    stores = EventStore(RINGS * DETECTORS), EventStore(RINGS * DETECTORS)
+    stores = EventStore.of(RINGS * DETECTORS), EventStore.of(RINGS * DETECTORS)
     times, marks, totals = [np.zeros(0, np.int64)], [np.zeros((2, 0), np.int64)], np.zeros(2, int)
     tagged = [np.zeros((2, 0), np.int64)]
     for start in range(0, len(words), _WORDS_AT_ONCE):
@@ -157,14 +158,14 @@ def _read_words(
                 word = start + place[np.argmax(plane >= rings.shape[1])]
                 raise _damaged(header, f"word {word:,} of its data names a bin that the mMR lacks")
             ends = rings[:, plane] * DETECTORS + detectors[:, within]
-            store.add(ends[0], ends[1], 0)
+            store.add(ends[0], ends[1], np.zeros_like(ends[0]))
         others = np.flatnonzero(part >> 29 > 4)
         before = np.searchsorted(tags, others) + sum(map(len, times)) - 1
         tagged.append(np.stack([part[others], before.clip(0)]))
         times.append((part[tags] & _TIME).astype(np.int64))
         marks.append(np.array([np.searchsorted(place, tags) for place in places]) + totals[:, None])
         totals += [len(place) for place in places]
-        file.release()
+        release(part)
     starts, offsets = np.concatenate(times), np.concatenate(marks, 1)
     if not len(starts) or not totals[0]:
         raise _damaged(header, "its data hold no prompts or no time tags")
