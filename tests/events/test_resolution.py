@@ -43,20 +43,30 @@ def test_every_isotope_has_a_range():
     assert all(0.2 < find_isotope(name).blur_mm < 8 for name in NAMES)
 
 
-def test_a_long_range_is_taken_out_of_the_image_unless_that_is_switched_off():
-    rng, scanner, count = np.random.default_rng(1), ring(), 20_000
-    starts = np.array([0, 30, -20]) + rng.normal(0, 6.1 / 2.3548, (count, 3))
-    angle, slope = rng.uniform(0, np.pi, count), rng.uniform(-0.03, 0.03, count)
+def scan_of(starts, rng, steepest, isotope):
+    """Return the pairs from those points that reach the ring."""
+    angle, slope = rng.uniform(0, np.pi, len(starts)), rng.uniform(-1, 1, len(starts)) * steepest
     ways = np.stack([slope, np.sin(angle), np.cos(angle)], 1)
     ahead = (starts * ways)[:, 1:].sum(1)
     half = np.sqrt(ahead**2 + 300**2 - (starts[:, 1:] ** 2).sum(1))
-    z, y, x = np.stack([starts + (side * half - ahead)[:, None] * ways for side in (-1, 1)]).T
-    crystals = (
-        np.rint(np.arctan2(y, x) / 2 / np.pi * 470) % 470 * 11 + np.rint(z / 4).clip(-5, 5) + 5
-    )
-    made = lm.simulate_events(size=16, counts=100, motion_scale=0).study.scan
-    timed = type(made.prompts)(lm.Events.of(*crystals.T.astype(int)), np.array([0, count]))
-    scan = type(made)(scanner, np.array([[0.0, 1]]), timed, isotope=find_isotope("Rb-82"))
+    ends = np.stack([starts + (side * half - ahead)[:, None] * ways for side in (-1, 1)])
+    z, y, x = ends[:, np.abs(ends[..., 0]).max(0) < 22].T
+    crystals = np.rint(np.arctan2(y, x) / 2 / np.pi * 470) % 470 * 11 + np.rint(z / 4) + 5
+    return lm.make_scan(ring(), rng.random(len(z)), *crystals.T.astype(int), isotope=isotope)
+
+
+def test_few_counts_give_no_lone_hot_voxels():
+    rng = np.random.default_rng(2)
+    scan = scan_of(rng.uniform(-1, 1, (300_000, 3)) * (22, 30, 30), rng, 0.075, "F-18")
+    study = lm.ListModeStudy(scan, lm.Grid((17, 29, 29), (2.5,) * 3))
+    result = lm.reconstruct(study, motion="none", uncorrected=False)
+    assert result.details["gamma"] > 8
+    assert result.image.max() < 2 * result.image[4:-4, 6:-6, 6:-6].mean()
+
+
+def test_a_long_range_is_taken_out_of_the_image_unless_that_is_switched_off():
+    rng = np.random.default_rng(1)
+    scan = scan_of(rng.normal((0, 30, -20), 6.1 / 2.3548, (20_000, 3)), rng, 0.03, "Rb-82")
     study = lm.ListModeStudy(scan, lm.Grid((21, 21, 21), (2.0,) * 3, (-20, 10, -40)))
 
     def width(**keys):

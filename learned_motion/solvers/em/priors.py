@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from learned_motion.acquisitions.sinograms.measurements import measurements_of
 from learned_motion.core.errors import SolverError
 from learned_motion.core.units import FWHM_PER_SIGMA
 from learned_motion.deform.smoothing import gaussian_blur
@@ -18,12 +19,17 @@ from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.penalised import Derivatives, penalised_pass
 from learned_motion.solvers.em.plan import Evidence, Pass, Plan
 from learned_motion.solvers.em.slab import Slab
+from learned_motion.solvers.em.subsets import Group
 from learned_motion.solvers.ranks import Ranks
 
 # Before a filter, EM runs this many times as long as it best would without one.
 _FILTERED_OVERRUN = 3
 # A prior's curvature shortens the steps. Up to this, a simulated image's total is within 1%.
 _STRENGTH_PER_UPDATE = 0.02
+# With this, no voxel of simulated scans passes 1.7 times the truth; with half, some pass twice.
+_LEAST_WEIGHT_PER_GAMMA = 3.0
+# The activity around a voxel: a lone one is 2% of it, and air counts as a tenth of the mean.
+_AROUND_VOXELS, _AIR = 1.5, 0.1
 
 
 @dataclass(frozen=True)
@@ -59,14 +65,22 @@ class Penalised(Plan, ABC):
     @abstractmethod
     def penalty(self, model: JointModel, weights: Tensor) -> Prior: ...
 
+    def weights(self, model: JointModel, template: Tensor) -> Tensor:
+        """Return each voxel's weight in a pass that starts from the template."""
+        return self.amount * model.prior_weights
+
     def chosen(self, evidence: Evidence, keeps_updates: bool) -> Self:
         return replace(self, amount=self.strength_per_noise * evidence.noise(), from_data=True)
 
     def one_pass(self, model: JointModel) -> Pass:
         slab = Slab.of(model.shape[0], model.data.ranks)
-        penalty = self.penalty(model, self.amount * slab.widened(model.prior_weights))
-        derivatives = partial(penalty.derivatives, grid=model.data.study.grid)
-        return partial(penalised_pass, model, derivatives, slab)
+
+        def weighed(template: Tensor, groups: list[Group], last: bool) -> tuple[Tensor, float]:
+            penalty = self.penalty(model, slab.widened(self.weights(model, template)))
+            derivatives = partial(penalty.derivatives, grid=model.data.study.grid)
+            return penalised_pass(model, derivatives, slab, template, groups, last)
+
+        return weighed
 
 
 @dataclass(frozen=True)
@@ -83,6 +97,20 @@ class Rdp(Penalised):
         room = _STRENGTH_PER_UPDATE * self.updates / max(self.amount, 1e-9)
         gamma = max(min(most, room * (self.gamma + 2) - 2), self.gamma)
         return replace(self, gamma=gamma, amount=self.amount * ((gamma + 2) / (self.gamma + 2)))
+
+    def weights(self, model: JointModel, template: Tensor) -> Tensor:
+        """Raise them where counts are few, as far as gamma was raised for a modelled blur.
+
+        A lone hot voxel then costs only `weight / gamma` for each unit of its height, and the
+        blur hides it from the data. So it grows wherever noise pulls harder than that, and the
+        pull goes with the root of the sensitivity over the activity around.
+        """
+        weights, gate = super().weights(model, template), model.data.study.gates[0]
+        if (raised := min(self.gamma, measurements_of(gate).most_gamma(gate)) - Rdp.gamma) <= 0:
+            return weights
+        around = gaussian_blur(template, [_AROUND_VOXELS] * template.ndim)
+        least = _LEAST_WEIGHT_PER_GAMMA * raised * weights / (around + _AIR * model.level + 1e-30)
+        return weights.maximum(least.sqrt_())
 
     def details(self) -> dict[str, Any]:
         return super().details() | {"gamma": self.gamma}
