@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +12,7 @@ from learned_motion.core.motion import voxel_centres
 from learned_motion.operators.blur import GaussianBlur
 
 
+@cache
 def ring(**sizes):
     z, angle = np.meshgrid(np.arange(-20, 21, 4), np.arange(470) * 2 * np.pi / 470)
     places = np.stack([z, 300 * np.sin(angle), 300 * np.cos(angle)], -1).reshape(-1, 3)
@@ -87,3 +90,12 @@ def test_the_outside_points_agree_on_any_voxels(voxel, cases):
     apart = np.linalg.norm(voxel_centres(result.grid).numpy()[:, None] - table[:, 2::-1], axis=2)
     sums = np.bincount(apart.argmin(1), result.image.flatten().numpy() * (apart.min(1) < 10))
     np.testing.assert_allclose(sums / table[:, 3], np.mean(sums / table[:, 3]), rtol=0.06)
+
+
+def test_a_strong_prior_leaves_the_counts_of_a_region_as_they_are():
+    rng = np.random.default_rng(3)
+    scan = scan_of(rng.uniform(-1, 1, (20_000, 3)) * (22, 20, 20), rng, 0.075, "F-18")
+    study = lm.ListModeStudy(scan, lm.Grid((17, 29, 29), (2.5,) * 3))
+    plain = lm.reconstruct(study, "mlem", iterations=10).image
+    smooth = lm.reconstruct(study, motion="none", uncorrected=False, strength=1, gamma=16).image
+    assert float(smooth[2:-2].sum()) == pytest.approx(float(plain[2:-2].sum()), rel=0.02)

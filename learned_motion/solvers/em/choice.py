@@ -29,6 +29,8 @@ from learned_motion.solvers.em.settings import MlemSettings
 
 # A penalised image is then within a few percent of its maximum.
 _UPDATES, _FEWER_UPDATES = 72, 48
+# With subsets enough, events gain under 1% in their lesions from more passes than these.
+_PASSES = 4
 _MOST_CANDIDATES = 15
 
 
@@ -57,7 +59,9 @@ def choose_plan(
         return plan
     plan, gate = plan.chosen(_Counts(data, motion), updates is not None), data.study.gates[0]
     if isinstance(plan, Rdp) and settings.gamma is None:
-        return plan.sharpened(measurements_of(gate).most_gamma(gate))
+        plan = plan.sharpened(measurements_of(gate).most_gamma(gate))
+        if updates is None and plan.gamma > Rdp.gamma and per_pass * _PASSES == _FEWER_UPDATES:
+            return replace(plan, updates=_FEWER_UPDATES)
     return plan
 
 

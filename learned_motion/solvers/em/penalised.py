@@ -6,6 +6,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from learned_motion.deform.smoothing import resize
 from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.slab import Slab
 from learned_motion.solvers.em.subsets import Group
@@ -18,6 +19,10 @@ _MOMENTUM = 0.75
 _LAST_MOMENTUM = 0.4
 _LEAST_FACTOR = 0.2
 _FLOOR = 1e-6
+# With half as many voxels, frames of few counts turn lumpy.
+_REGION_VOXELS = 10
+# Of the mean. The air is emptied so fast that it takes the skin along, which must grow back.
+_LIFT = 0.1
 
 
 def penalised_pass(
@@ -27,6 +32,7 @@ def penalised_pass(
     template: Tensor,
     groups: list[Group],
     last: bool,
+    keeps_means: bool = False,
 ) -> tuple[Tensor, float]:
     """Go through the data once; return the template and the log-likelihood, like `em_pass`.
 
@@ -34,6 +40,9 @@ def penalised_pass(
     curvature. The scale is the same for all subsets, or their pulls would not balance at the
     maximum. The `last` pass returns the mean of its updates, in which their noise cancels.
     Each rank updates its own `slab`, and the `derivatives` are those of the widened one.
+
+    A strong prior slows the means of wide regions too, and lowers them. With `keeps_means`, they
+    get the part of EM's step that the curvature took away, so that the counts alone set them.
     """
     share, momentum = 1 / len(groups), _LAST_MOMENTUM if last else _MOMENTUM
     seen = slab.own(model.total_sensitivity) > 0
@@ -47,12 +56,23 @@ def penalised_pass(
         whole = slab.joined(ahead)
         gradient, curvature = map(slab.narrowed, derivatives(slab.widened(whole)))
         ratio, likelihood = model.backproject_ratio(whole, group)
+        reach = ahead
+        if keeps_means:
+            step = slab.own(_regional_step(whole, ratio, model.sensitivity(group)))
+            gradient, reach = gradient - step * ahead * curvature, ahead + _LIFT * model.level
         ascent = slab.own(ratio).sub_(sensitivity).sub_(gradient, alpha=share)
-        factor = ascent.div_(largest.addcmul(ahead, curvature, value=share)).add_(1)
-        previous, template = (
-            template,
-            factor.clamp_(min=_LEAST_FACTOR).mul_(ahead).clamp_(min=floor),
-        )
+        ascent.div_(largest.addcmul(reach, curvature, value=share))
+        moved = ahead.addcmul(reach, ascent).clamp_(min=_LEAST_FACTOR * ahead)
+        previous, template = template, moved.clamp_(min=floor)
         mean.add_(template, alpha=share)
         total += likelihood
     return slab.joined(mean if last else template), total
+
+
+def _regional_step(template: Tensor, ratio: Tensor, sensitivity: Tensor) -> Tensor:
+    """Return by what share EM would change the counts of the region around each voxel."""
+    regions = [-(-size // _REGION_VOXELS) for size in template.shape]
+    found, expected = (
+        resize(resize(template * each, regions), template.shape) for each in (ratio, sensitivity)
+    )
+    return found.sub_(expected).div_(expected.clamp_(min=1e-30))

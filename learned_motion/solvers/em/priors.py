@@ -65,20 +65,28 @@ class Penalised(Plan, ABC):
     @abstractmethod
     def penalty(self, model: JointModel, weights: Tensor) -> Prior: ...
 
-    def weights(self, model: JointModel, template: Tensor) -> Tensor:
-        """Return each voxel's weight in a pass that starts from the template."""
-        return self.amount * model.prior_weights
+    def raised(self, model: JointModel) -> float:
+        """Return how far gamma was raised to suit a modelled blur."""
+        return 0.0
 
     def chosen(self, evidence: Evidence, keeps_updates: bool) -> Self:
         return replace(self, amount=self.strength_per_noise * evidence.noise(), from_data=True)
 
     def one_pass(self, model: JointModel) -> Pass:
-        slab = Slab.of(model.shape[0], model.data.ranks)
+        slab, raised = Slab.of(model.shape[0], model.data.ranks), self.raised(model)
 
         def weighed(template: Tensor, groups: list[Group], last: bool) -> tuple[Tensor, float]:
-            penalty = self.penalty(model, slab.widened(self.weights(model, template)))
+            weights = self.amount * model.prior_weights
+            if raised:
+                # A lone hot voxel costs only weight / gamma for each unit of its height, and the
+                # blur hides it from the data. So it grows wherever noise pulls harder than that,
+                # and the pull goes with the root of the sensitivity over the activity around.
+                around = gaussian_blur(template, [_AROUND_VOXELS] * template.ndim)
+                least = weights / (around + _AIR * model.level + 1e-30)
+                weights = weights.maximum(least.mul_(_LEAST_WEIGHT_PER_GAMMA * raised).sqrt_())
+            penalty = self.penalty(model, slab.widened(weights))
             derivatives = partial(penalty.derivatives, grid=model.data.study.grid)
-            return penalised_pass(model, derivatives, slab, template, groups, last)
+            return penalised_pass(model, derivatives, slab, template, groups, last, raised > 0)
 
         return weighed
 
@@ -98,19 +106,9 @@ class Rdp(Penalised):
         gamma = max(min(most, room * (self.gamma + 2) - 2), self.gamma)
         return replace(self, gamma=gamma, amount=self.amount * ((gamma + 2) / (self.gamma + 2)))
 
-    def weights(self, model: JointModel, template: Tensor) -> Tensor:
-        """Raise them where counts are few, as far as gamma was raised for a modelled blur.
-
-        A lone hot voxel then costs only `weight / gamma` for each unit of its height, and the
-        blur hides it from the data. So it grows wherever noise pulls harder than that, and the
-        pull goes with the root of the sensitivity over the activity around.
-        """
-        weights, gate = super().weights(model, template), model.data.study.gates[0]
-        if (raised := min(self.gamma, measurements_of(gate).most_gamma(gate)) - Rdp.gamma) <= 0:
-            return weights
-        around = gaussian_blur(template, [_AROUND_VOXELS] * template.ndim)
-        least = _LEAST_WEIGHT_PER_GAMMA * raised * weights / (around + _AIR * model.level + 1e-30)
-        return weights.maximum(least.sqrt_())
+    def raised(self, model: JointModel) -> float:
+        gate = model.data.study.gates[0]
+        return max(min(self.gamma, measurements_of(gate).most_gamma(gate)) - Rdp.gamma, 0)
 
     def details(self) -> dict[str, Any]:
         return super().details() | {"gamma": self.gamma}
