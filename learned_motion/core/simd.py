@@ -156,17 +156,23 @@ def transpose_block(_: Any, source: Any, start: Any, target: Any, end: Any) -> A
     return types.void(source, place, target, place), emit
 
 
-def _rotation(by: int) -> Callable[..., Any]:
-    def rotate(_: Any, vector: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            order = [(lane + by) % vector.count for lane in range(vector.count)]
-            return _shuffled(builder, arguments[0], arguments[0], order)
+@_instruction
+def joined(_: Any, first: Any, second: Any) -> Any:
+    """Return one vector and then another, which is as long or half as long."""
+    result = _Vector(first.dtype, first.count + second.count)
 
-        return vector(vector), emit
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        padded = _shuffled(builder, arguments[1], arguments[1], range(first.count))
+        return _shuffled(builder, arguments[0], padded, range(result.count))
 
-    return _instruction(rotate)
+    return result(first, second), emit
 
 
-# Each lane takes the number of the lane above it, or below it; the ends wrap around.
-from_above = _rotation(1)
-from_below = _rotation(-1)
+@_instruction
+def from_above(_: Any, vector: Any) -> Any:
+    """Give each lane the number of the lane above it, and the last that of the first."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _shuffled(builder, arguments[0], arguments[0], [*range(1, vector.count), 0])
+
+    return vector(vector), emit

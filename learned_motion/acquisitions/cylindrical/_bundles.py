@@ -13,12 +13,14 @@ from learned_motion.acquisitions.fan._vectors import (
     whole_part,
 )
 from learned_motion.acquisitions.rays import Array
+from learned_motion.core import _vectors  # noqa: F401  It gives vectors their operators.
 from learned_motion.core.simd import WIDE_REGISTERS, lanes, load, store, zeros
 
-# A bundle is 1, 2 or 4 times `LANES` wide, and at most what the registers hold twice over. Its last
-# lane holds no plane: it is the upper neighbour of the one before.
+# The planes of a column that are read at a time.
 LANES = 32
-WIDEST = 4 * LANES if WIDE_REGISTERS else LANES
+# A bundle has one of these widths, at most what the registers hold twice over. Its last lane holds
+# no plane: it is the upper neighbour of the one before.
+WIDTHS = (32, 64, 128) if WIDE_REGISTERS else (24, 32, 48)
 
 # Rays that are read or written together, since one cache line of a sinogram holds them all.
 TILE = 16
@@ -34,7 +36,8 @@ class Bundles(NamedTuple):
     Attributes:
         heights: for each bundle, the image plane at the middle of its first line.
         rises: for each bundle, the image planes that its lines climb from end to end.
-        starts: the slot of each bundle's first lane, and lastly the number of slots.
+        starts: the slot of each bundle's first lane, and lastly the number of slots. The first
+            few are empty.
         slots, owners: for each sinogram plane, its slot and its bundle.
         spacing: the distance between image planes in mm.
         depth: the image planes, rounded up to whole vectors.
@@ -56,8 +59,8 @@ class Scratch(NamedTuple):
 
     Each step of a sheet has a margin of spare numbers on each side, where lines that leave the
     image read zeros or write in vain. `sums` has a row of slots for each ray of a tile, and only
-    bundles that are `wanted` are worked on. `aim` fills `aims`. `tabulate` fills `places`, and two
-    rows of `taps` for each bundle; the last row counts the steps.
+    bundles that are `wanted` are worked on. `aim` fills `aims`. `tabulate` fills `places`, and
+    `taps` with the upper planes' weights; its last row counts the steps.
     """
 
     read_sheet: Array
@@ -85,13 +88,13 @@ def tabulate(aims: Array, places: Array, taps: Array, first: int, stride: int) -
     """Tabulate each bundle's places in the sheet and their weights, from step `first` on."""
     steps, zero = load(taps, (len(taps) - 1) * STRETCH, _STEPS), zeros(taps, _STEPS)
     strides = repeated(stride, steps)
+    rows = whole_part(steps)[0] * stride
     for bundle in range(len(places)):
         climb = aims[1, bundle]
         height = fused(
             repeated(climb, steps), steps, repeated(aims[0, bundle] + climb * first, steps)
         )
         height = smaller(larger(height, zero), strides)
-        plane = whole_part(height)[1]
-        store(places, bundle * STRETCH, whole_part(fused(steps, strides, plane))[0])
-        store(taps, 2 * bundle * STRETCH, minus(repeated(1, steps), minus(height, plane)))
-        store(taps, (2 * bundle + 1) * STRETCH, minus(height, plane))
+        index, plane = whole_part(height)
+        store(places, bundle * STRETCH, rows + index)
+        store(taps, bundle * STRETCH, minus(height, plane))

@@ -5,6 +5,8 @@ sinogram plane of that ray is a straight line through the sheet. Neighbouring pl
 are parallel lines, so a bundle of them is summed in the lanes of one vector.
 """
 
+from typing import Any
+
 import numpy as np
 
 from learned_motion.acquisitions._compiling import inlined, subroutine
@@ -13,16 +15,18 @@ from learned_motion.acquisitions.cylindrical._bundles import (
     LANES,
     STRETCH,
     TILE,
+    WIDTHS,
     Bundles,
     Scratch,
     aim,
     tabulate,
 )
+from learned_motion.acquisitions.fan._vectors import minus
 from learned_motion.acquisitions.rays import Array, Rays
 from learned_motion.core.simd import (
     Lanes,
     from_above,
-    from_below,
+    joined,
     lanes,
     load,
     plus,
@@ -32,7 +36,16 @@ from learned_motion.core.simd import (
     zeros,
 )
 
-_SINGLE, _DOUBLE, _QUADRUPLE = lanes(LANES), lanes(2 * LANES), lanes(4 * LANES)
+Parts = tuple[Lanes, Lanes, Lanes]
+
+
+def _parts(width: int) -> Parts:
+    """LLVM keeps a loop's sums in registers only if their length is a power of two."""
+    head = 1 << (width - 1).bit_length() - 1
+    return lanes(head), lanes(width - head), lanes(width)
+
+
+_SINGLE, (_NARROW, _MIDDLE, _WIDE) = lanes(LANES), map(_parts, WIDTHS)
 _RAYS_AHEAD = 3
 
 
@@ -55,28 +68,40 @@ def _fetch(columns: Array, path: tuple[int, ...], depth: int, start: int, stop: 
 
 
 @inlined
-def _sum_bundle(scratch: Scratch, bundle: int, at: int, count: int, width: Lanes) -> None:
+def _sum_bundle(scratch: Scratch, bundle: int, at: int, count: int, parts: Parts) -> None:
     """Add a bundle's sums over `count` steps of the sheet to `scratch.sums`, from slot `at` on."""
-    sheet, places, taps = scratch.read_sheet, scratch.places, scratch.taps
-    lower = upper = zeros(sheet, width)
+    (head, tail, width), sheet = parts, scratch.read_sheet
+    # Many processors add beside their multiply-adds. Rounding keeps `upper` at most `both`.
+    both, both_tail = zeros(sheet, head), zeros(sheet, tail)
+    upper, upper_tail = both, both_tail
     for step in range(np.uintp(count)):
-        values = load(sheet, places[bundle, step], width)
-        lower = plus(lower, times(taps[2 * bundle, step], values))
-        upper = plus(upper, times(taps[2 * bundle + 1, step], values))
-    total = times(scratch.aims[2, bundle], plus(lower, from_above(upper)))
+        place, tap = scratch.places[bundle, step], scratch.taps[bundle, step]
+        values, more = load(sheet, place, head), load(sheet, place + len(head), tail)
+        both, upper = plus(both, values), plus(upper, times(tap, values))
+        both_tail, upper_tail = plus(both_tail, more), plus(upper_tail, times(tap, more))
+    uppers = joined(upper, upper_tail)
+    total = plus(minus(joined(both, both_tail), uppers), from_above(uppers))
+    total = times(scratch.aims[2, bundle], total)
     store(scratch.sums, at, plus(load(scratch.sums, at, width), total))
 
 
 @inlined
-def _spread_bundle(scratch: Scratch, bundle: int, at: int, count: int, width: Lanes) -> None:
-    """Apply the transpose of `_sum_bundle`."""
-    sheet, places, taps = scratch.write_sheet, scratch.places, scratch.taps
-    lower = times(scratch.aims[2, bundle], load(scratch.sums, at, width))
-    upper = from_below(lower)
+def _spread_bundle(scratch: Scratch, bundle: int, at: int, count: int, parts: Parts) -> None:
+    """Apply the transpose of `_sum_bundle`. The slot before a bundle is zero."""
+    (head, tail, _), sheet, mm = parts, scratch.write_sheet, scratch.aims[2, bundle]
+    own = times(mm, load(scratch.sums, at, head))
+    own_tail = times(mm, load(scratch.sums, at + len(head), tail))
+    below = times(mm, load(scratch.sums, at - 1, head))
+    below_tail = times(mm, load(scratch.sums, at - 1 + len(head), tail))
     for step in range(np.uintp(count)):
-        place = places[bundle, step]
-        values = plus(load(sheet, place, width), times(taps[2 * bundle, step], lower))
-        store(sheet, place, plus(values, times(taps[2 * bundle + 1, step], upper)))
+        place, tap = scratch.places[bundle, step], scratch.taps[bundle, step]
+        _add_between(sheet, place, own, below, tap, head)
+        _add_between(sheet, place + len(head), own_tail, below_tail, tap, tail)
+
+
+@inlined
+def _add_between(sheet: Array, at: int, one: Any, other: Any, share: float, width: Lanes) -> None:
+    store(sheet, at, plus(plus(load(sheet, at, width), one), times(share, minus(other, one))))
 
 
 @subroutine
@@ -107,12 +132,12 @@ def sum_ray(columns: Array, rays: Rays, ray: int, bundles: Bundles, scratch: Scr
                 continue
             at = slots + bundles.starts[bundle]
             width = bundles.starts[bundle + 1] - bundles.starts[bundle]
-            if width == LANES:
-                _sum_bundle(scratch, bundle, at, count, _SINGLE)
-            elif width == 2 * LANES:
-                _sum_bundle(scratch, bundle, at, count, _DOUBLE)
+            if width == WIDTHS[0]:
+                _sum_bundle(scratch, bundle, at, count, _NARROW)
+            elif width == WIDTHS[1]:
+                _sum_bundle(scratch, bundle, at, count, _MIDDLE)
             else:
-                _sum_bundle(scratch, bundle, at, count, _QUADRUPLE)
+                _sum_bundle(scratch, bundle, at, count, _WIDE)
 
 
 @subroutine
@@ -133,12 +158,12 @@ def spread_ray(columns: Array, rays: Rays, ray: int, bundles: Bundles, scratch: 
                 continue
             at = slots + bundles.starts[bundle]
             width = bundles.starts[bundle + 1] - bundles.starts[bundle]
-            if width == LANES:
-                _spread_bundle(scratch, bundle, at, count, _SINGLE)
-            elif width == 2 * LANES:
-                _spread_bundle(scratch, bundle, at, count, _DOUBLE)
+            if width == WIDTHS[0]:
+                _spread_bundle(scratch, bundle, at, count, _NARROW)
+            elif width == WIDTHS[1]:
+                _spread_bundle(scratch, bundle, at, count, _MIDDLE)
             else:
-                _spread_bundle(scratch, bundle, at, count, _QUADRUPLE)
+                _spread_bundle(scratch, bundle, at, count, _WIDE)
 
         for step in range(count):
             voxel, near_weight, far_weight = split(position + (first + step) * slope)

@@ -3,7 +3,8 @@
 import copy
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from itertools import combinations_with_replacement
 
 import numpy as np
 import torch
@@ -24,12 +25,15 @@ from learned_motion.acquisitions.cylindrical._bundles import (
     LANES,
     STRETCH,
     TILE,
-    WIDEST,
+    WIDTHS,
     Bundles,
     Scratch,
 )
 from learned_motion.acquisitions.cylindrical.axial import AxialLayout
 from learned_motion.acquisitions.rays import Array, Rays, Views
+
+# A bundle's tables and its last sums take about as long as so many more lanes would.
+_LANES_OF_UPKEEP = 10
 
 
 class CylindricalProjector(CompiledProjector[Rays]):
@@ -77,13 +81,13 @@ class CylindricalProjector(CompiledProjector[Rays]):
 
     def _scratch(self, dtype: DTypeLike) -> Scratch:
         bundles = len(self._bundles.heights)
-        taps = aligned_zeros((2 * bundles + 1, STRETCH), dtype)
+        taps = aligned_zeros((bundles + 1, STRETCH), dtype)
         taps[-1] = np.arange(STRETCH)
-        sheet = (STRETCH * (self._bundles.depth + self._bundles.margin) + WIDEST,)
+        sheet = (STRETCH * (self._bundles.depth + self._bundles.margin) + WIDTHS[-1],)
         return Scratch(
             aligned_zeros(sheet, dtype),
             aligned_zeros(sheet, dtype),
-            aligned_zeros((TILE, self._bundles.starts[-1]), dtype),
+            aligned_zeros((TILE, -(-self._bundles.starts[-1] // LANES) * LANES), dtype),
             np.ones(bundles, bool),
             np.zeros((3, bundles)),
             aligned_zeros((bundles, STRETCH), np.int32),
@@ -111,13 +115,23 @@ class CylindricalProjector(CompiledProjector[Rays]):
         return self._axial.rebin_adjoint(torch.from_numpy(planes))
 
 
+@cache
+def _covering(planes: int) -> tuple[int, ...]:
+    """Return the rising widths of the cheapest bundles that hold so many planes."""
+    if planes >= 3 * WIDTHS[-1]:
+        return WIDTHS[-1:]
+    choices = (it for count in range(1, 5) for it in combinations_with_replacement(WIDTHS, count))
+    enough = (it for it in choices if sum(it) - len(it) >= planes)
+    return min(enough, key=lambda it: sum(it) + _LANES_OF_UPKEEP * len(it))
+
+
 def _bundle(axial: AxialLayout) -> Bundles:
     pieces: list[tuple[float, float, int, int]] = []
     owners, lanes = [], []
     for segment, rise in zip(axial.heights, axial.rises, strict=True):
         planes, first = np.rint(segment - segment[0]).astype(int), 0
         while (left := planes[-1] + 1 - first) > 0:
-            width = min(WIDEST, LANES * (4 if left > 3 * LANES - 2 else 2 if left >= LANES else 1))
+            width = _covering(left)[-1]
             own = planes[(first <= planes) & (planes < first + width - 1)] - first
             owners += [len(pieces)] * len(own)
             lanes += own.tolist()
@@ -127,7 +141,7 @@ def _bundle(axial: AxialLayout) -> Bundles:
     order = np.argsort([piece[0] for piece in pieces], kind="stable")
     heights, rises, used, widths = (np.array(each)[order] for each in zip(*pieces, strict=True))
     owner = np.argsort(order)[owners]
-    starts = np.concatenate([[0], widths.cumsum()])
+    starts = np.cumsum([LANES // 2, *widths])
     depth = math.ceil(axial.planes / LANES) * LANES
     beyond = np.maximum(-heights, heights + used - depth) + np.abs(rises) / 2 + 1
     # An odd number of cache lines for each step spreads the sheet over all of the cache's sets.

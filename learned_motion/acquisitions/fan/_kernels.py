@@ -2,15 +2,21 @@
 
 `sheets` holds the image twice, as it is and transposed, so that every ray steps from row to row.
 At row k a ray is at the position `first + slope * k`, where voxel x is at `x + 1`. Rows end in
-zeros. See `tables.py` for the other arguments.
+zeros, and a `ramp` counts positions. See `tables.py` for the other arguments.
 """
 
+import numpy as np
+
 from learned_motion.acquisitions._compiling import lean_kernel
+from learned_motion.acquisitions._ray_kernels import ONE, split
 from learned_motion.acquisitions.fan._vectors import (
     LANES,
+    SLACK,
     apart,
     close_neighbours,
+    closest_neighbours,
     divided,
+    from_first,
     fused,
     larger,
     minus,
@@ -24,29 +30,42 @@ from learned_motion.acquisitions.rays import Array
 from learned_motion.core.simd import lanes, load, plus, store, transpose_block, zeros
 
 _WIDTH = lanes(LANES)
+# Rays for each voxel: one, less what rounding may add to their indices.
+_SPARSE = 0.999
 
 
 @lean_kernel
 def project(
-    sheets: Array, sums: Array, first: Array, slope: Array, blocks: Array, start: int, stop: int
+    sheets: Array,
+    sums: Array,
+    first: Array,
+    slope: Array,
+    blocks: Array,
+    ramp: Array,
+    start: int,
+    stop: int,
 ) -> None:
     """Sum the interpolated voxels along each ray of some blocks."""
     zero = zeros(sheets, _WIDTH)
-    one = repeated(1, zero)
     for block in range(start, stop):
         origin, stride, size = blocks[block, 0], blocks[block, 1], blocks[block, 2]
         enters, leaves, close = blocks[block, 3], blocks[block, 4], blocks[block, 5]
         firsts, slopes = load(first, block * LANES, _WIDTH), load(slope, block * LANES, _WIDTH)
-        total, end, step = zero, repeated(size + 1, zero), repeated(enters, zero)
+        total, end = zero, repeated(size + 1, zero)
+        # The window follows the first ray in integers, so that reading it waits for no vector.
+        lead, rise = int((first[block * LANES] - SLACK) * ONE), int(slope[block * LANES] * ONE)
         for row in range(enters, leaves):
+            step = repeated(ramp[np.uintp(row)], zero)
             position = smaller(larger(fused(slopes, step, firsts), zero), end)
-            index, below = whole_part(position)
             if close:
-                near, far = close_neighbours(sheets, origin + row * stride, index)
+                low = min(max(split(lead + rise * row)[0], 0), size + 1)
+                position = minus(position, repeated(ramp[np.uintp(low)], zero))
+                index, below = whole_part(position)
+                near, far = close_neighbours(sheets, origin + row * stride + low, index)
             else:
+                index, below = whole_part(position)
                 near, far = neighbours(sheets, origin + row * stride, index)
             total = plus(total, fused(minus(position, below), minus(far, near), near))
-            step = plus(step, one)
         store(sums, block * LANES, total)
 
 
@@ -59,6 +78,8 @@ def back_project(
     combs: Array,
     inverse: Array,
     ramp: Array,
+    lows: Array,
+    indices: Array,
     start: int,
     stop: int,
 ) -> None:
@@ -68,31 +89,44 @@ def back_project(
     for comb in range(len(combs)):
         origin, stride, size = combs[comb, 0], combs[comb, 1], combs[comb, 2]
         rows, slot, rays = combs[comb, 3], combs[comb, 4], combs[comb, 5]
-        dense = combs[comb, 6]
-        end = repeated(rays - dense, zero)
-        above_by_x, below_by_x = repeated(inverse[comb, 1], zero), repeated(inverse[comb, 4], zero)
+        a, b, c = inverse[comb, 0], inverse[comb, 1], inverse[comb, 2]
+        d, e, f = inverse[comb, 3], inverse[comb, 4], inverse[comb, 5]
         for row in range(start, min(stop, rows)):
             lowest = int(max(first[slot + 1] + slope[slot + 1] * row - 1, 0))
             highest = min(int(first[slot + rays] + slope[slot + rays] * row + 1), size)
-            above = repeated(inverse[comb, 0] * row + inverse[comb, 2], zero)
-            below = repeated(inverse[comb, 3] * row + inverse[comb, 5], zero)
-            step = repeated(row, zero)
-            for block in range(lowest // LANES, (highest + LANES - 1) // LANES):
+            above, below = a * row + c, d * row + f
+            # Two rays touch a voxel, or three in a row where they lie less than a voxel apart.
+            dense = b * below - e * above > _SPARSE * min(below, below + e * (size + 1)) ** 2
+            half = 0.5 * dense
+            aboves, above_by_x = repeated(above - half * below, zero), repeated(b - half * e, zero)
+            belows, below_by_x = repeated(below, zero), repeated(e, zero)
+            step, end = repeated(row, zero), repeated(rays - dense, zero)
+            # In one loop, each block would wait for its indices so long that few could overlap.
+            blocks = range(lowest // LANES, (highest + LANES - 1) // LANES)
+            for block in blocks:
                 x = load(ramp, block * LANES, _WIDTH)
-                ray = divided(fused(above_by_x, x, above), fused(below_by_x, x, below))
+                ray = divided(fused(above_by_x, x, aboves), fused(below_by_x, x, belows))
                 index, _ = whole_part(smaller(larger(ray, zero), end))
-                firsts = three_neighbours(first, slot, index)
-                slopes = three_neighbours(slope, slot, index)
-                given = three_neighbours(values, slot, index)
-                at = origin + row * stride + 1 + block * LANES
-                share = minus(one, apart(fused(slopes[0], step, firsts[0]), x))
-                total = fused(larger(share, zero), given[0], load(sheets, at, _WIDTH))
-                share = minus(one, apart(fused(slopes[1], step, firsts[1]), x))
-                total = fused(larger(share, zero), given[1], total)
+                lows[np.uintp(block)], index = from_first(index)
+                store(indices, block * LANES, index)
+            for block in blocks:
+                x, index = load(ramp, block * LANES, _WIDTH), load(indices, block * LANES, _WIDTH)
+                at, own = origin + row * stride + 1 + block * LANES, slot + lows[np.uintp(block)]
+                total = load(sheets, at, _WIDTH)
                 if dense:
-                    share = minus(one, apart(fused(slopes[2], step, firsts[2]), x))
-                    total = fused(larger(share, zero), given[2], total)
-                store(sheets, at, total)
+                    first0, first1, first2 = three_neighbours(first, own, index)
+                    slope0, slope1, slope2 = three_neighbours(slope, own, index)
+                    given0, given1, given2 = three_neighbours(values, own, index)
+                    share = minus(plus(x, one), fused(slope2, step, first2))
+                    total = fused(larger(share, zero), given2, total)
+                else:
+                    first0, first1 = closest_neighbours(first, own, index)
+                    slope0, slope1 = closest_neighbours(slope, own, index)
+                    given0, given1 = closest_neighbours(values, own, index)
+                share = minus(fused(slope0, step, first0), minus(x, one))
+                total = fused(larger(share, zero), given0, total)
+                share = minus(one, apart(fused(slope1, step, first1), x))
+                store(sheets, at, fused(larger(share, zero), given1, total))
 
 
 @lean_kernel

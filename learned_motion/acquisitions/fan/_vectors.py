@@ -21,6 +21,8 @@ from learned_motion.core.simd import (
 LANES = 16 if WIDE_REGISTERS else 8
 # The numbers in two registers, among which it is quick to pick.
 WINDOW = 2 * LANES
+# More voxels than rounding can move a ray by.
+SLACK = 1 / 64
 
 # Whether any instruction can pick among the lanes.
 _PICKS = "+avx2" in _FEATURES
@@ -81,6 +83,19 @@ def whole_part(_: Any, vector: Any) -> Any:
     return result(vector), emit
 
 
+@_instruction
+def from_first(_: Any, indices: Any) -> Any:
+    """Return the first lane's index, and each lane's from there."""
+    result = types.Tuple((indices.dtype, indices))
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        offsets = builder.sub(values[0], _shuffled(builder, values[0], values[0], [0] * LANES))
+        first = builder.extract_element(values[0], _INDEX(0))
+        return context.make_tuple(builder, result, (first, offsets))
+
+    return result(indices), emit
+
+
 def _gathered(builder: Any, first: Any, indices: Any) -> Any:
     element = first.type.pointee
     vector = ir.VectorType(element, LANES)(ir.Undefined)
@@ -91,40 +106,46 @@ def _gathered(builder: Any, first: Any, indices: Any) -> Any:
 
 
 def _picked(builder: Any, window: Any, offsets: Any) -> Any:
-    """Pick from a window of float32 by permuting registers."""
+    """Pick from one or two registers of float32 by permuting them."""
+    if window.type.count == LANES:
+        name = "avx512.permvar.sf.512" if WIDE_REGISTERS else "avx2.permps"
+        return _call(builder, f"llvm.x86.{name}", window.type, window, offsets)
     low, high = (_shuffled(builder, window, window, range(at, at + LANES)) for at in (0, LANES))
     if WIDE_REGISTERS:
         return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", low.type, low, offsets, high)
-    picks = (_call(builder, "llvm.x86.avx2.permps", low.type, at, offsets) for at in (low, high))
-    return builder.select(builder.icmp_signed("<", offsets, offsets.type(LANES)), *picks)
+    # Only an offset's low bits pick, so its sign can choose the register.
+    offsets = builder.sub(offsets, offsets.type(LANES))
+    picks = (_picked(builder, at, offsets) for at in (low, high))
+    return builder.select(builder.icmp_signed("<", offsets, offsets.type(0)), *picks)
 
 
-def _neighbours(close: bool, count: int = 2) -> Callable[..., Any]:
+def _neighbours(window: int, count: int = 2) -> Callable[..., Any]:
     def define(_: Any, array: Any, start: Any, indices: Any) -> Any:
         result = types.UniTuple(_Vector(array.dtype, LANES), count)
 
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             data, first, index = values
-            read: Callable[..., Any]
-            if close and _PICKS and array.dtype == types.float32:
-                lowest = builder.sext(builder.extract_element(index, _INDEX(0)), first.type)
-                kind = _Vector(array.dtype, WINDOW)
-                address = _address(context, builder, array, data, builder.add(first, lowest), kind)
+
+            def read(step: int) -> Any:
+                if not (window and _PICKS and array.dtype == types.float32):
+                    source = _address(context, builder, array, data, first, array.dtype)
+                    return _gathered(builder, source, builder.add(index, index.type(step)))
+                # One register has no room for the step, so its window moves instead.
+                moved = step * (window == LANES)
+                kind = _Vector(array.dtype, window)
+                at = builder.add(first, first.type(moved))
+                address = _address(context, builder, array, data, at, kind)
                 source = builder.load(address, align=4, typ=context.get_value_type(kind))
-                index = builder.sub(index, _shuffled(builder, index, index, [0] * LANES))
-                read = _picked
-            else:
-                source = _address(context, builder, array, data, first, array.dtype)
-                read = _gathered
-            found = [read(builder, source, builder.add(index, index.type(k))) for k in range(count)]
-            return context.make_tuple(builder, result, found)
+                return _picked(builder, source, builder.add(index, index.type(step - moved)))
+
+            return context.make_tuple(builder, result, [read(step) for step in range(count)])
 
         return result(array, types.intp, indices), emit
 
     return _instruction(define)
 
 
-# All read `array[start + indices]` and the numbers after those. Close ones lie within a window
-# that starts at the first lane's, and all of that window must be readable.
-neighbours, close_neighbours = _neighbours(False), _neighbours(True)
-three_neighbours = _neighbours(True, 3)
+# All read `array[start + indices]` and the numbers after those. Close ones lie within the window
+# at `start`, all of which must be readable. The indices of closest ones are below `LANES`.
+neighbours, close_neighbours, closest_neighbours = map(_neighbours, (0, WINDOW, LANES))
+three_neighbours = _neighbours(WINDOW, 3)

@@ -50,7 +50,8 @@ class PencilProjector(CompiledProjector[Pencils]):
         first, slope, blocks, slots, paces = self._tables.blocks[images.dtype]
         sheets, sums = _Sheets(self._rays, images.dtype), np.empty_like(first)
         sinograms = np.empty((len(images), len(slots)), images.dtype)
-        work = partial(kernels.project, sheets.memory, sums, first, slope, blocks)
+        ramp = np.arange(max(images.shape[1:]) + 2, dtype=images.dtype)
+        work = partial(kernels.project, sheets.memory, sums, first, slope, blocks, ramp)
         for image, sinogram in zip(images, sinograms, strict=True):
             sheets.fill(image)
             in_chunks(work, len(blocks), _STEPS_PER_THREAD // (LANES * max(image.shape)))
@@ -64,12 +65,17 @@ class PencilProjector(CompiledProjector[Pencils]):
             self._tables.combs[sinograms.dtype] = Runs(self._rays).combs(sinograms.dtype)
         first, slope, rays, paces, combs, inverse = self._tables.combs[sinograms.dtype]
         images = np.empty((len(sinograms), *shape), sinograms.dtype)
-        ramp = np.arange(1, max(shape) + LANES + 1, dtype=images.dtype)
+        ramp = aligned_zeros((-(-max(shape) // LANES) * LANES,), images.dtype)
+        ramp[:] = np.arange(1, len(ramp) + 1)
+
+        def work(memory: Array, given: Array, start: int, stop: int) -> None:
+            tables = first, slope, combs, inverse, ramp, *aligned_zeros((2, len(ramp)), np.int32)
+            kernels.back_project(memory, given, *tables, start, stop)
+
         for image, sinogram in zip(images, sinograms, strict=True):
             sheets = _Sheets(self._rays, images.dtype)
-            tables = sinogram.take(rays) * paces, first, slope, combs, inverse, ramp
-            work = partial(kernels.back_project, sheets.memory, *tables)
-            in_chunks(work, max(shape), _STEPS_PER_THREAD // len(rays))
+            own = partial(work, sheets.memory, sinogram.take(rays) * paces)
+            in_chunks(own, max(shape), _STEPS_PER_THREAD // len(rays))
             sheets.add_up(image)
         return torch.from_numpy(images.reshape(*values.shape[:-2], *shape))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from learned_motion.acquisitions.fan._vectors import LANES, WINDOW
+from learned_motion.acquisitions.fan._vectors import LANES, SLACK, WINDOW
 from learned_motion.acquisitions.fan.pencils import Pencils
 from learned_motion.acquisitions.rays import Array
 
@@ -34,17 +34,16 @@ class Blocks(NamedTuple):
 
 
 class Combs(NamedTuple):
-    """Rays in groups that stay a voxel or more apart, for back projection.
+    """Rays in groups that stay two thirds of a voxel apart, for back projection.
 
-    So at most two rays of a comb touch any voxel; or three of a dense comb, whose rays stay two
-    thirds of a voxel apart. Each comb has an empty slot at either end.
+    So at most three rays of a comb touch any voxel. Each comb has an empty slot at either end.
 
     Attributes:
         first, slope, rays, paces: for each slot; see `Blocks`.
-        combs: for each, its sheet's position 0, stride, row size and rows, its first slot, the
-            number of its rays, and whether it is dense.
+        combs: for each, its sheet's position 0, stride, row size and rows, its first slot and the
+            number of its rays.
         inverse: for each, `a` to `f` such that the slot passing position p of row k is
-            `(a k + b p + c) / (d k + e p + f)` from its first; in a dense comb, half less.
+            `(a k + b p + c) / (d k + e p + f)` from its first.
     """
 
     first: Array
@@ -87,7 +86,7 @@ class Runs:
         enters = np.ceil(np.where(lows <= highs, lows, rows[:, None]).min(1))
         leaves = np.minimum(np.floor(np.where(lows <= highs, highs, -1).max(1)) + 1, rows)
         spread, widening = first[:, -1] - first[:, 0], slope[:, -1] - slope[:, 0]
-        close = spread + np.maximum(widening * enters, widening * leaves) < WINDOW - 2.01
+        close = spread + np.maximum(widening * enters, widening * leaves) < WINDOW - 2 - 2 * SLACK
 
         slots = np.empty(len(self._lines.first), np.intp)
         slots[rays.ravel()] = np.arange(rays.size)
@@ -100,11 +99,7 @@ class Runs:
         view, bin_ = np.divmod(self._firsts, pencils.bins)
         corners = [(y, x, 1) for y in (-1, pencils.rows) for x in (-1, pencils.columns)]
         least_gap = (pencils.depth @ np.transpose(corners)).min(1)[view] / self._steepest
-        loose, tight = (
-            np.minimum(np.ceil(gap / np.maximum(least_gap, 1e-9) - 1e-9), self._counts)
-            for gap in (1, 2 / 3)
-        )
-        dense, strides = tight < loose, tight
+        strides = np.minimum(np.ceil(2 / 3 / np.maximum(least_gap, 1e-9) - 1e-9), self._counts)
         run, phase = _numbered(strides.astype(np.intp))
         stride, sign = strides.astype(np.intp)[run], self._signs[run]
         counts = -(-(self._counts[run] - phase) // stride)
@@ -116,7 +111,7 @@ class Runs:
         rays, filled = np.pad(rays, (0, WINDOW)), np.pad(filled, (0, WINDOW))
 
         depth = pencils.depth[view[run]]
-        before = bin_[run] + sign * phase - leaps * (1 - dense[run] / 2)
+        before = bin_[run] + sign * phase - leaps
         above = (pencils.shadow[view[run]] - before[:, None] * depth) / leaps[:, None]
         inverse = np.stack([above, depth], 1)
         inverse = np.where(self._along_y[run, None, None], inverse, inverse[..., [1, 0, 2]])
@@ -128,7 +123,7 @@ class Runs:
             self._lines.slope[rays].astype(dtype),
             rays,
             (self._lines.pace[rays] * filled).astype(dtype),
-            np.column_stack([self._sheets[run], np.flatnonzero(place == 0), counts, dense[run]]),
+            np.column_stack([self._sheets[run], np.flatnonzero(place == 0), counts]),
             np.ascontiguousarray(inverse.reshape(-1, 6)),
         )
 
