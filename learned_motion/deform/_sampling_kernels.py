@@ -5,7 +5,8 @@ handles the output's runs of voxels `start` to `stop`, counted through the batch
 index in the image of output voxel 0.
 
 Voxels that move by the same whole steps have their neighbours side by side in memory. A smooth
-field has one or two such groups in a run, and each group reads or writes them as vectors.
+field has one or two such groups in a run, and each group reads or writes them as vectors. The
+next run is located `ahead`, so that a wrong guess at the number of groups wastes little.
 """
 
 from typing import Any
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 
 from learned_motion.core._compiling import Compiler
 from learned_motion.core._vectors import at_least, at_most
+from learned_motion.core.simd import WIDE_REGISTERS
 from learned_motion.deform._runs import (
     RUN,
     add_at,
@@ -42,7 +44,7 @@ Run = tuple[int, int, Place]
 # Further than any image reaches, and still exact as a 32-bit integer.
 _FAR = np.float32(2**22)
 # With more groups in a run, single voxels are written sooner than vectors.
-_MOST_GROUPS = 2
+_MOST_GROUPS = 4 if WIDE_REGISTERS else 2
 
 _COMPILER = Compiler()
 _lean, _inlined = _COMPILER.lean_kernel, _COMPILER.inlined
@@ -151,10 +153,14 @@ def gather(
 ) -> None:
     channels, sizes = image.shape[1], image.shape[2:]
     steps, inputs, outputs = _steps(sizes), _voxels(image), _voxels(out)
+    if start == stop:
+        return
     run = _numbered(field, start)
-    for _ in range(start, stop):
-        item, at, lanes, starts, deep, down, across = _locate(field, run, sizes, shift, border)
-        run = _following(field, run)
+    ahead = _locate(field, run, sizes, shift, border)
+    for number in range(start + 1, stop + 1):
+        item, at, lanes, starts, deep, down, across = ahead
+        run = _following(field, run) if number < stop else run
+        ahead = _locate(field, run, sizes, shift, border)
         for channel in range(item * channels, (item + 1) * channels):
             left, values = lanes, down[0]
             while left:
@@ -190,10 +196,14 @@ def scatter(
     """Add to `out`, which no other thread may use meanwhile."""
     channels, sizes = out.shape[1], out.shape[2:]
     steps, inputs, outputs = _steps(sizes), _voxels(values), _voxels(out)
+    if start == stop:
+        return
     run = _numbered(field, start)
-    for _ in range(start, stop):
-        item, at, lanes, starts, deep, down, across = _locate(field, run, sizes, shift, border)
-        run = _following(field, run)
+    ahead = _locate(field, run, sizes, shift, border)
+    for number in range(start + 1, stop + 1):
+        item, at, lanes, starts, deep, down, across = ahead
+        run = _following(field, run) if number < stop else run
+        ahead = _locate(field, run, sizes, shift, border)
         if lanes == 2**RUN - 1 and _is_rough(starts, lanes):
             places = starts + as_indices(lane_numbers(field))
             for corner in range(1 << field.shape[1]):
