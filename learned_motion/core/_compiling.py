@@ -26,7 +26,7 @@ class Compiler:
         folder = Path(function.__code__.co_filename).parent
         function.__qualname__ += f"_{self._checksum(folder):08x}"
         compiled = kernel(function)
-        cast(Any, compiled).targetoptions.update(_nrt=False, no_cfunc_wrapper=True)
+        cast(Any, compiled).targetoptions.update(_nrt=False)
         return compiled
 
     def subroutine(self, function: Function) -> Function:

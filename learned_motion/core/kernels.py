@@ -4,6 +4,7 @@ Kernels release the GIL and run on a plain thread pool that is as large as torch
 `torch.set_num_threads` is the only dial, and no second OpenMP runtime competes for the cores.
 """
 
+import gc
 import os
 import pickle
 import zlib
@@ -56,10 +57,23 @@ class _OptionalCache(FunctionCache):
             super().save_overload(sig, data)
 
 
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Compiling makes so many objects that Python would keep searching all of torch's too."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def kernel(function: Function) -> Function:
     """Compile a function on first use, and keep the machine code on disk."""
     options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
-    compiled = numba.njit(**options)(function)
+    compiled = numba.njit(no_cfunc_wrapper=True, **options)(function)
+    compiled.compile = _without_collecting()(compiled.compile)
     with suppress(RuntimeError):  # Neither the package's folder nor the user's cache is writable.
         compiled._cache = _OptionalCache(function)
     return cast(Function, compiled)

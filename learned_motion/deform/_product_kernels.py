@@ -23,7 +23,8 @@ _SIXTEEN, _EIGHT, _FOUR, _ONE = lanes(_WIDE), lanes(8), lanes(4), lanes(1)
 # Eight sums in flight hide the latency of a multiply-add, if there are registers for them.
 _DOUBLE = lanes(2 * _WIDE if WIDE_REGISTERS else _WIDE)
 
-_inlined = Compiler().inlined
+_COMPILER = Compiler()
+_lean, _inlined = _COMPILER.lean_kernel, _COMPILER.inlined
 
 
 @_inlined
@@ -93,7 +94,7 @@ def _joined(bands: Indices, start: int, stop: int) -> Pair:
     return first, last
 
 
-@kernel
+@_lean
 def middle_axis(
     matrix: Floats, bands: Indices, values: Floats, out: Floats, width: int, start: int, stop: int
 ) -> None:
@@ -109,20 +110,22 @@ def middle_axis(
             _strip(matrix, values, depth, out, (row, count), band, columns, place)
 
 
-@kernel
+@_lean
 def last_axis(
     transposed: Floats, bands: Indices, values: Floats, out: Floats, start: int, stop: int
 ) -> None:
     """Multiply the last of two axes. The work is counted in groups of `ROWS` rows."""
     width = len(bands)
     depth, count = len(transposed) // width, len(out) // width
+    # A literal 0 has a type of its own, for which all would be compiled again.
+    place = np.int64(0), np.int64(0), width
     for top in range(start * ROWS, stop * ROWS, PANEL):
         for column in range(0, width, _WIDE):
             end = min(column + _WIDE, width)
             columns = max(end - (_WIDE if end - column > 8 else 8), 0), end
             band = _joined(bands, columns[0], end)
             for row in range(top, min(top + PANEL, stop * ROWS), ROWS):
-                _strip(values, transposed, depth, out, (row, count), band, columns, (0, 0, width))
+                _strip(values, transposed, depth, out, (row, count), band, columns, place)
 
 
 @kernel

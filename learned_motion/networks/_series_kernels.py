@@ -77,7 +77,8 @@ def _roots_and_mean(gates: Array, gains: Array, offset: np.float32, roots: Array
         for i in range(size):
             sums[i] += weights[i] * root[i]
             totals[i] += weights[i]
-    sums /= totals
+    for i in range(size):
+        sums[i] /= totals[i]
     return sums.reshape(roots.shape[1:])
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import NDArray
 
+from learned_motion.acquisitions._compiling import lean_kernel, subroutine
 from learned_motion.core._vectors import (
     at_least,
     at_most,
@@ -57,7 +58,7 @@ def _normal_series() -> tuple[np.float32, ...]:
 _SERIES = _normal_series()
 
 
-@kernel
+@subroutine
 def _normal(x: Any) -> Any:
     """Return the normal distribution function, less a half."""
     x = at_most(at_least(x, -_TAIL), _TAIL)
@@ -68,7 +69,7 @@ def _normal(x: Any) -> Any:
     return x * value
 
 
-@kernel
+@lean_kernel
 def find_ends(
     points: Floats,
     first: Integers,
@@ -86,7 +87,7 @@ def find_ends(
         store(ends, 8 * line + 4, load(points, 4 * np.int64(other), _QUAD))
 
 
-@kernel
+@lean_kernel
 def move_ends(matrices: Floats, poses: Integers, ends: Floats) -> None:
     """Move the first lines of `ends` in place, each by the matrix that `poses` names."""
     for line in range(len(poses)):
@@ -99,7 +100,7 @@ def move_ends(matrices: Floats, poses: Integers, ends: Floats) -> None:
                 )
 
 
-@kernel
+@lean_kernel
 def lay_out(
     ends: Floats,
     tofs: Integers,
@@ -175,7 +176,7 @@ def follow(
 
     A line's weights are found a little before they are used, while its voxels are fetched.
     """
-    room = (layouts[:, PLANES].max() // BLOCK + 1) * BLOCK
+    room = (max(layouts[0, PLANES], layouts[1, PLANES], layouts[2, PLANES]) // BLOCK + 1) * BLOCK
     places, weights = np.empty(_SLOTS * room, np.int32), np.empty(4 * _SLOTS * room, source.dtype)
     lane_numbers = load(_LANE_NUMBERS, 0, _BLOCK)
     for line in range(len(ranges) + _AHEAD):

@@ -169,7 +169,8 @@ class EventLikelihood(ListedCounts):
         response, index = self._response, self._on_card
         blurred = response.blur(image.detach())
         if index is None:
-            lines = Lines(response.events, self._index, response.factors, response.background)
+            some = None if len(self._index) == len(response.events) else self._index
+            lines = Lines(response.events, some, response.factors, response.background)
             values, back = response.tracer.trace(mode, lines, _array(blurred))
             return torch.from_numpy(values), torch.from_numpy(back)
         every, factors, background = response.on_card

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from learned_motion.acquisitions._compiling import lean_kernel
 from learned_motion.acquisitions.events.events import Events
 from learned_motion.acquisitions.events.scanner import CrystalScanner
-from learned_motion.core.kernels import kernel
 
 _CELLS, _SLABS, _SLOPES = 32, 128, 4
 
@@ -22,10 +22,12 @@ def cache_order(scanner: CrystalScanner, events: Events) -> NDArray[np.uint32]:
     slabs = min(int(2 * extent[0] / cell) + 1, _SLABS)
     keys = np.empty(len(events), np.uint32)
     _find_keys(events.first, events.second, events.tof, points, centres.astype("f4"), slabs, keys)
-    return _counting_order(keys, 2 * slabs * _CELLS * _SLOPES * _CELLS)
+    order = np.empty_like(keys)
+    _counting_order(keys, np.zeros(2 * slabs * _CELLS * _SLOPES * _CELLS + 1, np.uint32), order)
+    return order
 
 
-@kernel
+@lean_kernel
 def _find_keys(
     first: NDArray[Any],
     second: NDArray[Any],
@@ -56,15 +58,12 @@ def _find_keys(
         keys[event] = key
 
 
-@kernel
-def _counting_order(keys: NDArray[np.uint32], count: int) -> NDArray[np.uint32]:
-    places = np.zeros(count + 1, np.uint32)
+@lean_kernel
+def _counting_order(keys: NDArray[Any], places: NDArray[Any], order: NDArray[Any]) -> None:
     for key in keys:
         places[key + 1] += 1
-    for key in range(count):
+    for key in range(len(places) - 1):
         places[key + 1] += places[key]
-    order = np.empty(len(keys), np.uint32)
     for event, key in enumerate(keys):
         order[places[key]] = event
         places[key] += 1
-    return order

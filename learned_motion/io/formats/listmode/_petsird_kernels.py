@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from learned_motion.core._compiling import Compiler
 from learned_motion.core.kernels import kernel
 
 # NUMBER: read an integer into the register `a`. SKIP: pass `a` bytes. SIZE: read the `a` sizes of
@@ -25,8 +26,10 @@ POSITION, LEFT_IN_BATCH, HAS_STRAYS = range(3)
 _DEEPEST = 16
 _SHORTEST_EVENT = 3
 
+_subroutine = Compiler().subroutine
 
-@kernel
+
+@_subroutine
 def _number(data: NDArray[np.uint8], at: int) -> tuple[int, int]:
     """Return an integer and the next position. On an error the integer is minus its code."""
     number: Any = 0
@@ -41,7 +44,7 @@ def _number(data: NDArray[np.uint8], at: int) -> tuple[int, int]:
     return -BAD_NUMBER, at
 
 
-@kernel
+@_subroutine
 def _events(
     data: NDArray[np.uint8], at: int, pair: NDArray[np.int64], out: NDArray[np.uint32]
 ) -> tuple[int, int]:
