@@ -106,7 +106,12 @@ class Level:
 
 
 def evened(images: Tensor, known: Tensor) -> Tensor:
-    """Scale `(batch, image, *shape)` so that each object is about 1, and tame its hot spots."""
+    """Tame hot spots by a logarithm that keeps a typical intensity at 1."""
+    return torch.log1p(1.72 * typical_is_one(images, known))
+
+
+def typical_is_one(images: Tensor, known: Tensor) -> Tensor:
+    """Scale `(batch, image, *shape)` so that air is 0 and each object is about 1."""
     axes = tuple(range(2, images.ndim))
     images = images - torch.where(known > 0, images, math.inf).amin(axes, keepdim=True)
     images = torch.where(known > 0, images, 0)
@@ -120,7 +125,7 @@ def evened(images: Tensor, known: Tensor) -> Tensor:
         cut = coarse.minimum(2.5 * scale)
         lit = (4 * cut / scale).clamp(max=1) * cut.sqrt()
         scale = (cut * lit).sum(axes, keepdim=True) / (lit.sum(axes, keepdim=True) + 1e-30) + 1e-12
-    return torch.log1p(1.72 * images / scale)
+    return images / scale
 
 
 def blurred(values: Tensor, width: float) -> Tensor:

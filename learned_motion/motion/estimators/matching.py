@@ -15,6 +15,7 @@ from learned_motion.motion.models.control_grid import ControlGrid
 from learned_motion.motion.models.sampled import SampledModel
 from learned_motion.motion.region import crop, near_cubic
 from learned_motion.motion.series import Series
+from learned_motion.motion.terms.contraction import remaining_contraction
 from learned_motion.networks.matching import QUICK, THOROUGH, Matcher, controls_of
 
 # A budget of time: under a second for each pass.
@@ -51,6 +52,8 @@ class Matching(Stage):
                 energy = gaussian_blur(change.square().sum(0), [_AROUND] * grid.ndim)
                 change *= 1 - torch.exp(-energy / own_error**2)
             fields[row] += change
+            if self.refines and not found.contrast_changes:
+                fields[row] += remaining_contraction(images[pair], known[pair], fields[None, row])[0]
         controls, rows = ControlGrid(grid, points, "flat"), tuple(range(len(fields)))
         matched = SampledModel(controls, rows, fields * sizes, inverted=True)
         return replace(found.rigid(), fields=matched, contrast_changes=False)
