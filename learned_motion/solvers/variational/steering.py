@@ -19,6 +19,9 @@ _TRIAL_VOXELS = 0.2
 _SKETCH = 2048
 # Keeps answers that repeat one another from taking opposite lengths of any size.
 _DAMPING = 1e-3
+# What the network cannot see in one course would ask for that course for ever. So after some
+# answers the last one's pull is lessened by a share; both were chosen on wedges of views.
+_PLAIN_ANSWERS, _ASKED = 4, 0.8
 
 
 class Steered(LBFGS):
@@ -38,6 +41,7 @@ class Steered(LBFGS):
         self._root[self._moves] = 0
         self._answers: list[Tensor] = []
         self._effects: list[Tensor] = []
+        self._courses: list[Tensor] = []
         generator = torch.Generator().manual_seed(level.settings.seed)
         self._signs = [random_signs(fit.model.data, generator) for fit in level.fits]
 
@@ -82,8 +86,12 @@ class Steered(LBFGS):
         """Return each step's share of the motion in time that the objective asks for most."""
         gradient = self._named(self._gradient)
         pulls = torch.cat([gradient[name].flatten(1) for name in self._names], 1)
-        strongest = torch.linalg.eigh((pulls @ pulls.T).cpu().double())[1][:, -1]
-        return (self._space.curves @ strongest).to(pulls)
+        products = (pulls @ pulls.T).cpu().double()
+        if len(self._courses) >= _PLAIN_ANSWERS:
+            rest = torch.eye(len(products)) - _ASKED * self._courses[-1].outer(self._courses[-1])
+            products = rest @ products @ rest
+        self._courses.append(torch.linalg.eigh(products)[1][:, -1])
+        return (self._space.curves @ self._courses[-1]).to(pulls)
 
     def _first_guess(self, gradient: Tensor) -> Tensor:
         along = self._whitened.T @ (self._whitened @ gradient[self._moves])
