@@ -14,6 +14,7 @@ from learned_motion.api.evaluation import pair_scores
 from learned_motion.core.errors import SolverError
 from learned_motion.deform.fields import exponential, jacobian_determinant, warp
 from learned_motion.io.formats.pairs import ListedPair
+from learned_motion.networks.series import SeriesNetwork
 from learned_motion.training.gain import SmallStudy, gain_share
 from learned_motion.training.listed_pairs import ListedPairs
 from learned_motion.training.losses import weighted_mean
@@ -96,9 +97,13 @@ class Validator:
 
 
 def _on_listed(pairs: Sequence[ListedPair], network: nn.Module) -> dict[str, float]:
-    """Return the means of what `evaluate` gives for whole pairs, with the network alone."""
-    alone = {"network": copy.deepcopy(network).cpu(), "refine": False, "check": False}
-    rows = [pair_scores(pair, alone) for pair in pairs]
+    """Return the means of what `evaluate` gives for whole pairs.
+
+    The default network is refined, so that weights are chosen by what `register` will give.
+    """
+    options = {"network": copy.deepcopy(network).cpu(), "check": False}
+    options["refine"] = isinstance(network, SeriesNetwork)
+    rows = [pair_scores(pair, options) for pair in pairs]
     if errors := [row["error"] for row in rows if row["error"]]:
         raise SolverError(errors[0])
     figures = ("dice", "hd95_mm", "landmarks_mm")
