@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from data_synth.arrays import floats
-from data_synth.chambers import beating, filling
+from data_synth.chambers import beating, filling, shrinking
 from data_synth.ellipsoids import log_uniform
 from data_synth.noise import softened
 from data_synth.series import STRIDE
@@ -23,7 +23,7 @@ class Body:
     """
 
     def __init__(self, scene: Tissues, heart: str) -> None:
-        beats, plain = heart == "beats", scene.rng.random() < (0.6 if heart == "fills" else 0.17)
+        beats, plain = heart == "beats", scene.rng.random() < (0.6 if heart == "fills" else 0.22)
         self._scene, self._rng, ndim = scene, scene.rng, scene.ndim
         self.velocity = torch.zeros_like(scene.cells)
         rng, size = scene.rng, float(scene.extent[-1])
@@ -31,20 +31,25 @@ class Body:
         axes *= rng.uniform(1.1, 1.8) if rng.random() < (0.8 if beats else 0.13 * ndim) else 1
         axes[0] *= 6 if rng.random() < (0.2 if ndim == 2 else 0.45) else 1
         outer = scene.blob(scene.somewhere(0.06), axes, rng.uniform(0, 0.08), turned=False)
-        self.depth, self.support = scene.shells(outer, int(rng.integers(4))), cover(outer + 1)
+        layers = 0 if plain and rng.random() < 0.6 else int(rng.integers(4))
+        self.depth, self.support = scene.shells(outer, layers), cover(outer + 1)
         inside = cover(self.depth)
         self._detailed = not plain
         if self._detailed and rng.random() < 0.5:
             scene.detail(cover(outer) - inside)
+        if self._detailed and layers and rng.random() < 0.3:
+            scene.ribs(self.depth, cover(outer) - inside)
         airy = rng.random() < 0.25
         scene.paint(inside, scene.tissue(rng.uniform(0.03, 0.2) if airy else None), 2)
         for _ in range(self._detailed * rng.choice(3, p=(0.15, 0.5, 0.35))):
             scene.detail(inside)
-        radii = [
-            size * log_uniform(rng, 0.035, 0.35) for _ in range(rng.integers(2, 7 if plain else 14))
-        ]
+        count = rng.integers(4) if plain else rng.integers(2, 14)
+        radii = [size * log_uniform(rng, 0.035, 0.35) for _ in range(count)]
         self._organs = [self._organ(radius, inside) for radius in sorted(radii, reverse=True)]
-        if beats:
+        if beats and plain and rng.random() < 0.75:
+            self.velocity, where = shrinking(scene)
+            self.support = 0.15 * self.support + where
+        elif beats:
             self.velocity, where = beating(scene)
             self.support = 0.15 * self.support + where
         elif heart == "fills":
@@ -72,7 +77,7 @@ class Body:
             self.velocity += rng.normal(0, 7 if rough else 16) * width * outwards
         if not rough and rng.random() < 0.6:
             for depth in [self.depth] if rng.random() < 0.5 else self._organs[:2]:
-                self._slide(depth, size * rng.uniform(1, 3.5))
+                self._slide(depth, size * rng.uniform(1, 4))
 
     def nudge(self) -> None:
         """Move a few small places, as is left to do when a solver has nearly converged."""

@@ -1,4 +1,4 @@
-"""Hearts among random `Tissues`: one that beats, and one that only seems to as it fills."""
+"""Chambers among random `Tissues`: those that contract, and one that only seems to as it fills."""
 
 import math
 
@@ -85,6 +85,23 @@ def filling(scene: Tissues) -> None:
     scene.paint(cover(depth + max(radius * rng.uniform(0.2, 0.6), 2)), scene.vector(wall), 1)
     scene.paint(cover(depth), scene.vector(pool), 2)
     scene.values /= scene.values.max()
+
+
+def shrinking(scene: Tissues) -> tuple[Tensor, Tensor]:
+    """Paint a plain ball or ring, and return its velocity and cover.
+
+    It looks like a chamber that fills, but keeps its levels, and by that the two are told apart.
+    """
+    rng = scene.rng
+    radius = scene.extent[-1] * log_uniform(rng, 0.08, 0.3)
+    centre, axes = scene.somewhere(0.12), radius * np.exp(rng.normal(0, 0.1, scene.ndim))
+    depth = scene.blob(centre, axes, rng.uniform(0, 0.08), turned=False)
+    wall = max(radius * rng.uniform(0.2, 0.6), 2) * (rng.random() < 0.5)
+    scene.paint(cover(depth + wall), scene.tissue(rng.uniform(0.5, 1)), 1)
+    if wall:
+        scene.paint(cover(depth), scene.tissue(), 2)
+    scene.values /= scene.values.max()
+    return _sink(scene, centre, axes, rng.uniform(0.55, 0.95), 0.7), cover(depth + wall + 3)
 
 
 def _ridges(scene: Tissues, depth: Tensor, radius: float) -> Tensor:

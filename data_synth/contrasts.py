@@ -131,7 +131,7 @@ def _measured(clean: Tensor, modalities: bool, thick: bool, rng: np.random.Gener
     if modalities and rng.random() < 0.6:
         return torch.cat([_measured(one[None], False, thick, rng) for one in clean])
     if rng.random() < (0.3 if len(clean) == 1 else 0.07):
-        return emitted(softened(clean, rng.uniform(0.5, 1.5)) + 1e-4, None, rng, 8.0)[0]
+        return emitted(softened(clean, rng.uniform(0.5, 1.5)) + 1e-4, None, rng, 30.0)[0]
     shape = clean.shape[1:]
     blur = rng.uniform(0.1, 0.7) if rng.random() < 0.8 else rng.uniform(0.7, 1.4)
     images = softened(clean, blur) ** rng.uniform(0.8, 1.25)
@@ -146,7 +146,7 @@ def _measured(clean: Tensor, modalities: bool, thick: bool, rng: np.random.Gener
     noisy = images + grain * ((3 * images).sqrt() if rng.random() < 0.3 else 1)
     if rng.random() < 0.3:
         noisy *= images > 0.01
-    return resized(noisy.abs()[:, None], shape)[:, 0]
+    return resized((noisy.abs() if rng.random() < 0.65 else noisy)[:, None], shape)[:, 0]
 
 
 def _corrected(clean: Tensor, rng: np.random.Generator) -> Tensor:

@@ -15,7 +15,7 @@ from torch.nn import functional
 
 from data_synth.arrays import poisson
 
-_SUBSETS, _SUBSET_ODDS = (3, 6, 12), (0.4, 0.3, 0.3)
+_SUBSETS = (3, 6, 12)
 _BIN_SIZE = 1.08
 _LEAST_FACTOR = 0.05
 
@@ -29,7 +29,9 @@ def early_images(
     `density` the counts are attenuated, and corrected rightly, by the first gate's or not at all.
     """
     gates, plane = len(activity), activity.shape[-2:]
-    count = int(rng.choice(_SUBSETS, p=_SUBSET_ODDS))
+    # Mostly as in a reconstruction, which keeps about a count a voxel in each subset.
+    suited = float((activity * exposures).mean()) if rng.random() < 0.7 else rng.uniform(0, 14)
+    count = min(_SUBSETS, key=lambda subsets: abs(subsets - suited))
     with torch.device("cpu"):
         subsets = _matrices(*plane, count, activity.device)
 
@@ -56,7 +58,7 @@ def early_images(
         scans.append((counts, factors, background, sensitivity))
 
     images = torch.full_like(truth, float(truth.mean()))
-    updates = count * max(round(rng.choice([8, 12, 18, 24, 24]) / count), 1)
+    updates = count * max(round(rng.choice([9, 12, 18, 18, 24, 24]) / count), 1)
     for update in range(updates):
         (forward, back, _), scan = subsets[update % count], scans[update % count]
         counts, factors, background, sensitivity = scan

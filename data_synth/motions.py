@@ -23,16 +23,19 @@ class Motions:
         self._anatomy, self._cells, self._steps, self._rng = anatomy, cells, steps, rng
         self._ndim = ndim = len(cells)
         self._length = log_uniform(rng, 11, 60) if ndim == 2 else log_uniform(rng, 10, 45)
-        largest = 7 if ndim == 2 else 4
+        largest = 7 if ndim == 2 else 4.4
         small = rng.random() < 0.3
         self._size = log_uniform(rng, 0.15, largest) if small else rng.uniform(1, largest)
         self._rough, self._drifts = rng.random() < 0.3, rng.random() < 0.2
         axes = [(torch.arange(size) + 0.5) * step for size, step in zip(cells, steps, strict=True)]
         self._points = torch.stack(torch.meshgrid(*axes, indexing="ij")).float()
 
-    def series(self, gates: int) -> Tensor:
+    def series(self, gates: int, nearly_solved: bool = False) -> Tensor:
         """Return each gate's velocity from gate 0, shaped `(gate, component, *cells)`."""
         rng, chance = self._rng, self._rng.random()
+        if nearly_solved:
+            patterns = torch.stack([self._nudge(), 0.3 * self._nudge()])
+            return torch.tensordot(floats(_courses(gates, rng)), patterns, 1)
         if chance < 0.05:
             return torch.zeros(gates, self._ndim, *self._cells)
         if chance < (0.45 if self._ndim == 2 else 0.33):
@@ -55,6 +58,12 @@ class Motions:
             velocity += 0.15 * size * self._field(self._ndim, max(0.45 * self._length, 5))
         return velocity + self._vector(rng.normal(0, 0.6 * size, self._ndim)) * self._drifts
 
+    def _nudge(self) -> Tensor:
+        """Move a few small places, as a solver leaves them when it has nearly converged."""
+        length = log_uniform(self._rng, 4, 14)
+        places = torch.sigmoid(3 * self._field(1, 1.5 * length) - self._rng.uniform(-1, 2.5))
+        return self._rng.uniform(0.12, 0.3) * length * places * self._field(self._ndim, length)
+
     def _breathe(self) -> Tensor:
         """Slide what lies inside the wall along it, most of all in one region."""
         rng, cavity = self._rng, self._anatomy.cavity
@@ -64,6 +73,13 @@ class Motions:
         edge = log_uniform(rng, 0.5, 6) if endless else log_uniform(rng, 3, 9)
         free = torch.sigmoid((rng.uniform(0.7, 1.03) - radius) * cavity.axes.min() / edge)
         region = torch.sigmoid(1.5 * self._field(1, self._length) + rng.uniform(0, 2.5))
+        if rng.random() < 0.5:
+            # A diaphragm drives the motion, which fades away from it and towards the wall.
+            along = self._points[0] - self._points[0].amax() * rng.uniform(0.15, 0.85)
+            above, below = (log_uniform(rng, 12, 60) for _ in range(2))
+            fading = torch.where(along > 0, along / above, along / below).square() / 2
+            fading += (radius / rng.uniform(0.85, 1.4)).clamp(max=2) ** rng.uniform(2, 5)
+            region = region ** rng.uniform(0, 0.5) * torch.exp(-fading)
         if rng.random() < 0.4:
             # Something that the organs are fixed to runs along one side.
             across = self._heading(0.0)

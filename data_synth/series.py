@@ -57,7 +57,8 @@ def make_series(shape: Sequence[int], gates: int, seed: int | Sequence[int]) -> 
     drawn = [STRIDE * size for size in cells]
     anatomy = random_anatomy(drawn, spacing, rng, textured=measure is not emitted)
     steps = STRIDE * spacing
-    velocity = Motions(anatomy, cells, steps, rng).series(gates)
+    nearly_solved = measure is _sparse_views and rng.random() < 0.45
+    velocity = Motions(anatomy, cells, steps, rng).series(gates, nearly_solved)
     velocity /= floats(steps).view(-1, *[1] * ndim)
     in_view = slice(_MARGIN // STRIDE, -_MARGIN // STRIDE)
     there, back = (flowed(each)[:, :, in_view] for each in (velocity, -velocity))
@@ -108,7 +109,9 @@ def emitted(
         plateau = log_uniform(rng, 0.08, 1)
         exposures = exposures * ((1 - planes.abs()) / plateau).clamp(rng.uniform(0.05, 0.5), 1)
     occupied = (clean[0] > 0.5 * clean[0].mean()).sum()
-    counts = occupied * (log_uniform(rng, 0.25, 200) if ndim == 2 else log_uniform(rng, 0.12, 80))
+    # Few counts are the more common, since that is where a learned prior has most to give.
+    least, most = (0.25, 200) if ndim == 2 else (0.06, 80)
+    counts = occupied * least * (most / least) ** rng.random() ** 1.4
     exposures = exposures / exposures.mean()
     rate = dose * counts.clamp(min=300) / clean[0].sum().clamp(min=1e-6)
     return early_images(clean, density, rate * exposures, rng), exposures.expand_as(clean)
@@ -135,7 +138,7 @@ def _sparse_views(
     """Correct a guess of each gate by that gate's own few views, as the variational solvers do."""
     shape = tuple(clean.shape[1:])
     views = int(log_uniform(rng, 4, 60))
-    span = math.pi if rng.random() < 0.85 else rng.uniform(0.3, 2.5)
+    span = math.pi if rng.random() < 0.7 else rng.uniform(0.3, 2.5)
     guess = clean.mean(0) if rng.random() < 0.4 else clean[0]
     level = log_uniform(rng, 0.01, 0.5) * _typical(clean)
     strength, blur = rng.uniform(0.6, 1), rng.uniform(0.3, 1)
@@ -146,7 +149,8 @@ def _sparse_views(
         images.append(guess + noise.filtered(image - guess + level * white, response))
     if rng.random() < 0.5:
         images[0] = clean[0]
-    return noise.softened(torch.stack(images), blur).clamp(min=0), torch.ones_like(clean)
+    lift = 0.3 * guess.std() * (rng.random() < 0.5)
+    return (noise.softened(torch.stack(images), blur) + lift).clamp(min=0), torch.ones_like(clean)
 
 
 def field_of_view(shape: Sequence[int], rng: np.random.Generator) -> Tensor:

@@ -134,6 +134,14 @@ class Tissues:
             depth = (self.pattern(length) - rng.uniform(0.3, 1.5)) * (length / 1.3)
             self.paint(cover(depth) * within)
 
+    def ribs(self, depth: Tensor, within: Tensor) -> None:
+        """Wind bones around a cavity. Each matches the next, and so tempts a slide to drag it."""
+        rng, period = self.rng, self.rng.uniform(5, 12)
+        phase = (self.points[0] + 0.4 * period * self.field(30)[0]) / period
+        across = (phase - phase.round()) * period
+        radius = period * rng.uniform(0.15, 0.28)
+        self.paint(cover(radius - across.hypot(depth + radius * rng.uniform(0.5, 1.5))) * within)
+
     def texture(self, fleeting: bool) -> None:
         """Vary all tissues. A `fleeting` texture is often another one in the second image."""
         for low, high, most in ((0.9, 2.5, 0.2), (3, 12, 0.25)):

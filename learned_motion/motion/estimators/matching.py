@@ -53,7 +53,9 @@ class Matching(Stage):
                 change *= 1 - torch.exp(-energy / own_error**2)
             fields[row] += change
             if self.refines and not found.contrast_changes:
-                fields[row] += remaining_contraction(images[pair], known[pair], fields[None, row])[0]
+                fields[row] += remaining_contraction(images[pair], known[pair], fields[None, row])[
+                    0
+                ]
         controls, rows = ControlGrid(grid, points, "flat"), tuple(range(len(fields)))
         matched = SampledModel(controls, rows, fields * sizes, inverted=True)
         return replace(found.rigid(), fields=matched, contrast_changes=False)

@@ -10,20 +10,19 @@ from torch import Tensor
 from learned_motion.deform.fields import derivative
 from learned_motion.deform.sampling import pull
 from learned_motion.deform.smoothing import resize
-from learned_motion.motion.descend import descend
 from learned_motion.motion.terms.elasticity import elastic_step
 from learned_motion.networks.matching import onto
 from learned_motion.networks.matching_evidence import blurred, typical_is_one
 from learned_motion.networks.series_evidence import reduced
 
-# All were chosen on beating hearts in MRI, whose overlap hardly changes if any is halved or doubled.
+# All were chosen on beating hearts in MRI, whose overlap depends little on any of them.
 # In pixels: the images' blur, the gap between control points, the window of a coil's gain, and the
 # blur and the reach of a change of volume.
 _BLUR, _GAP, _SHADING, _VOLUME_BLUR, _REACH = 0.7, 6, 40.0, 2.0, 9.0
 # The divergence above which a place counts, fully at twice that; and the squared difference, as a
 # share of the image's variance there, that counts half.
 _SWOLLEN, _UNLIKE = 0.12, 0.2
-_STIFFNESS, _STEPS = 0.12, 8
+_STIFFNESS, _STEPS = 0.12, 12
 # A squared difference under so many times the body's median is noise.
 _NOISE = 3.0
 # In typical intensities: where air ends, where the body is lit, and where hot spots are cut off.
@@ -56,8 +55,9 @@ def remaining_contraction(pair: Tensor, known: Tensor, field: Tensor) -> Tensor:
     controls, level = reduced(shape, _GAP), blurred(seen * fixed, _SHADING) + 0.05
     gaps = [pixels / points for pixels, points in zip(shape, controls, strict=True)]
     springs = pair.new_full(controls, _STIFFNESS)
-
-    def step(change: Tensor) -> Tensor:
+    change = pair.new_zeros(ndim, *controls)
+    # Whole steps would jump to and fro across a sharp edge, so they shorten.
+    for length in torch.linspace(1, 0.1, _STEPS).tolist():
         moved = pull(pair[:, 1:], start + onto(change[None], shape))
         moved *= level / (blurred(seen * moved, _SHADING) + 0.05)
         residual, mean = moved - fixed, moved.lerp(fixed, 0.5)[0, 0]
@@ -65,7 +65,5 @@ def remaining_contraction(pair: Tensor, known: Tensor, field: Tensor) -> Tensor:
         unlike = (unlike - _NOISE * unlike[darker > _LIT].median()).clamp(min=0)
         trust = seen * swollen * unlike / (unlike + _UNLIKE) / variance
         slopes = torch.stack([derivative(mean, axis) for axis in range(ndim)])
-        return change + elastic_step(slopes, residual[0, 0], trust[0, 0], change, gaps, springs)
-
-    change = descend(pair.new_zeros(ndim, *controls), step, _STEPS)
+        change += length * elastic_step(slopes, residual[0, 0], trust[0, 0], change, gaps, springs)
     return onto(blurred(change[None], 0.6), field.shape[2:]) * resize(swollen, field.shape[2:])
