@@ -10,7 +10,7 @@ pytestmark = pytest.mark.parametrize("ndim", [2, 3])
 
 
 def heart(ndim, share):
-    """Return a pool of radius 5 within a bright wall, one of radius 9, and a share of the field between."""
+    """Return walled pools of radius 5 and 9, and a share of the field between them."""
     points = torch.stack(torch.meshgrid(*[torch.arange(40) - 19.5] * ndim, indexing="ij"))
     radius = points.norm(dim=0)
     body = (0.3 + 0.6 * (radius - 16).clamp(0, 1)) * (19 - radius).clamp(0, 1)
