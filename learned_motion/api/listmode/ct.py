@@ -1,7 +1,9 @@
 """The mu-map of a scan of events: the depth of breath that it shows, and the scatter it causes."""
 
 from dataclasses import replace
+from functools import partial
 
+import torch
 from torch import Tensor
 
 from learned_motion.acquisitions.events.study import ListModeStudy
@@ -11,7 +13,7 @@ from learned_motion.api.listmode.frames import share_of
 from learned_motion.api.listmode.gated import Blocks, GatedScan
 from learned_motion.api.listmode.given import GivenMotion
 from learned_motion.api.listmode.lying import QUIET_SHARE
-from learned_motion.api.listmode.placing import Placement, best_amplitude, moved_map
+from learned_motion.api.listmode.placing import Placement, best_amplitude, best_rise, moved_map
 from learned_motion.core.grid import Grid
 from learned_motion.core.motion import State
 from learned_motion.core.result import Result
@@ -46,7 +48,7 @@ class Ct:
         return moved_map(self._coarse.long_map, grid, None)
 
     def in_reference(self, grid: Grid) -> Tensor:
-        back = self.breaths.between(self.breaths.rest, self.depth)
+        back = self._held().between(self.breaths.rest, self.depth)
         coarse = self._coarse
         if grid.with_shape(coarse.grid.shape).matches(coarse.grid):
             return moved_map(coarse.long_map, grid, back)
@@ -91,7 +93,8 @@ class Ct:
             breathing = replace(breathing, ct_amplitude=found.amplitude)
         if found is not None and self._study.mu_map_matches == "unknown":
             details["mu_map"] = {"amplitude": found.amplitude, "likelihood_gain": found.gain}
-        field = self.breaths.field_on(grid, State(breath=self.depth)) if self.is_moved else None
+            details["mu_map"]["rise"] = found.rise
+        field = self._held().field_on(grid, State(breath=self.depth)) if self.is_moved else None
         return result.updated(
             breathing=breathing,
             mu_map=mu_map,
@@ -106,18 +109,29 @@ class Ct:
         quiet = coarse.gated.quietest(QUIET_SHARE)
         data = coarse.data(quiet, self.scatter, None, _PLACING_EVENTS)
 
-        def likelihood(depth: float) -> float:
-            mu_map = moved_map(coarse.long_map, coarse.grid, self._back(quiet, depth))
+        def likelihood(depth: float, rise: float = 1.0) -> float:
+            mu_map = moved_map(coarse.long_map, coarse.grid, self._back(quiet, depth, rise))
             model = JointModel(data.with_mu_map(mu_map))
             # One update from all subsets takes out the bias towards the last.
             return model.log_likelihood(osem(model, 1, osem(model, _PLACING_UPDATES)))
 
         amplitude, gain = best_amplitude(likelihood, coarse.gated.amplitude(quiet))
-        return Placement(amplitude, gain, self.breaths.path)
+        found = Placement(amplitude, gain, self.breaths.path)
+        if self._given is not None or self._study.scan.scanner.tof is None:
+            return found
+        # A held breath may lift the chest more or less than the diaphragm's descent suggests.
+        return replace(found, rise=best_rise(partial(likelihood, amplitude)))
 
-    def _back(self, blocks: Blocks, depth: float) -> Tensor:
+    def _held(self, rise: float | None = None) -> Breaths:
+        """Return the breaths that lead to the map."""
+        rise = rise or (self.placement.rise if self.placement else 1.0)
+        forward = torch.tensor(self.breaths.grid.direction[1]).square().view(3, 1, 1, 1)
+        return replace(self.breaths, path=self.breaths.path * (1 + (rise - 1) * forward))
+
+    def _back(self, blocks: Blocks, depth: float, rise: float | None = None) -> Tensor:
         """Return the field in mm that pulls a CT of that depth to the blocks' mean place."""
         breaths, given = self.breaths, self._given
+        held = self._held(rise).between(breaths.rest, depth)
         if given is None:
-            return breaths.between(self._coarse.gated.amplitude(blocks), depth)
-        return breaths.between(breaths.rest, depth) + given.mean_pull(blocks, breaths.grid)
+            return held + breaths.between(self._coarse.gated.amplitude(blocks), breaths.rest)
+        return held + given.mean_pull(blocks, breaths.grid)

@@ -35,11 +35,13 @@ class Placement:
     Attributes:
         gain: the log-likelihood that the `amplitude` gains, over taking the map as it is.
         path: that of `Breaths`, along which it was sought.
+        rise: how far the chest rose in the map, as a share of what the path says.
     """
 
     amplitude: float
     gain: float
     path: Tensor
+    rise: float = 1.0
 
     def trusted(self, has_tof: bool, insists: bool) -> bool:
         """Tell whether to move the map, and refuse one that lies elsewhere but cannot be placed."""
@@ -102,3 +104,12 @@ def best_amplitude(likelihood: Callable[[float], float], start: float) -> tuple[
         return float(places[best]), gain
     curve = np.polyfit(places[best - 1 : best + 2], values[best - 1 : best + 2] - values[best], 2)
     return float(-curve[1] / (2 * curve[0]) if curve[0] < 0 else places[best]), gain
+
+
+def best_rise(likelihood: Callable[[float], float]) -> float:
+    """Return the factor on the chest's rise of greatest likelihood, or 1 if chance explains it."""
+    places, usual = np.array([0.5, 1, 1.5]), likelihood(1)
+    curve = np.polyfit(places, [likelihood(0.5) - usual, 0, likelihood(1.5) - usual], 2)
+    tried = np.linspace(0.5, 1.5, 51)
+    gains = np.polyval(curve, tried)
+    return float(tried[gains.argmax()]) if gains.max() > _CHANCE_GAIN else 1.0
