@@ -109,8 +109,9 @@ class Exam(Mapping[str, str]):
         )
         begun = middle and max(middle - (duration or 0) / 2, 0) / 1000
         if start and acquired:
+            if acquired.date() == start.date() and start - acquired > timedelta(hours=18):
+                acquired += timedelta(days=1)  # A date may stand still at midnight.
             begun = (acquired - start).total_seconds()
-            begun += DAY * (-DAY < begun < -0.75 * DAY)  # A date may stand still at midnight.
         phase = {key: take(key) for key in PHASE_KEYWORDS if key in text}
         dose, half_life, weight = (positive(take(keyword)) for keyword in _AMOUNTS.values())
         # As the IBSI advises: no dose is so few Bq, and nobody weighs so many kg.

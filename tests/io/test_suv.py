@@ -101,6 +101,12 @@ WAYS = {
         "DecayCorrection": "NONE",
     },
     "dated later": dated(3 * DAY + 5000),
+    "dated the next morning": dated(14 * 3600)
+    | {"AcquisitionDate": at(-DAY, "%Y%m%d"), "tracer": {"RadiopharmaceuticalStartTime": "1720"}}
+    | {"AcquisitionTime": lambda _, z: at(BEDS[z] - 6 * 3600, "%H%M%S")},
+    "a date that stands still at midnight": dated(-1500)
+    | {"AcquisitionDate": at(-DAY, "%Y%m%d"), "value": activity(2100)}
+    | {"FrameReferenceTime": lambda _, z: 1000 * (1798.4 + BEDS[z])},
     "dated earlier": dated(-900),
     "dated later, by GE": dated(5000)
     | {"Manufacturer": "GE MEDICAL SYSTEMS", "value": activity(3000)}
