@@ -30,7 +30,7 @@ def error_mm(simulated, course):
 def test_the_smoother_is_steady_at_rest_and_sharp_at_a_jerk():
     truth = np.outer(np.arange(200) >= 120, [8.0, -6, 0, 0, 3, 0])
     noisy = truth + np.random.default_rng(0).standard_normal(truth.shape)
-    error = smoothed(noisy, np.ones(200)) - truth
+    error = smoothed(noisy, np.ones(200), np.zeros((200, 1))) - truth
     assert np.abs(error).max() < 1
     assert error.std() < 0.2
 
@@ -38,7 +38,17 @@ def test_the_smoother_is_steady_at_rest_and_sharp_at_a_jerk():
 def test_the_smoother_bridges_windows_without_counts():
     values, weights = np.full((40, 6), 2.0), np.ones(40)
     values[:10], weights[:10] = 1e3, 0
-    assert smoothed(values, weights) == pytest.approx(np.full((40, 6), 2.0), abs=0.01)
+    found = smoothed(values, weights, np.zeros((40, 1)))
+    assert found == pytest.approx(np.full((40, 6), 2.0), abs=0.01)
+
+
+def test_the_smoother_tells_a_jerk_from_what_a_tracer_feigns():
+    truth = np.outer(np.arange(200) >= 120, [5.0, 0, 0, 0, 0, 0])
+    tracer = 3 * np.tanh((np.arange(200) - 90) / 40)[:, None]
+    values = truth + tracer * [-2, 1, 0, 0, 1, 0]
+    values += np.random.default_rng(0).standard_normal(truth.shape)
+    assert np.abs(smoothed(values, np.ones(200), tracer) - truth).mean(0).max() < 0.4
+    assert np.abs(smoothed(values, np.ones(200), 0 * tracer) - truth).mean(0).max() > 2
 
 
 def test_a_shift_and_breathing_are_told_apart():

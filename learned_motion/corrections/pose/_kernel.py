@@ -43,7 +43,7 @@ def add_scores(
     """
     spacing, score = box[0], np.empty(6)
     flat, row, plane = table.reshape(-1), 4 * table.shape[2], 4 * table.shape[2] * table.shape[1]
-    step, sums = spacing.max(), np.empty(8, np.float32)
+    step, sums = max(spacing[0], spacing[1], spacing[2]), np.empty(8, np.float32)
     near, along = np.empty(3, np.float32), np.empty(3, np.float32)
     start, stride = np.empty(3, np.float32), np.empty(3, np.float32)
     for event in range(len(ends)):

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from learned_motion.corrections.pose._kernel import CELLS
 from learned_motion.corrections.pose.smoother import Array
@@ -47,18 +46,14 @@ class Evidence:
         information = self.curvature @ np.linalg.solve(self.variances.sum(0), self.curvature)
         return np.linalg.cholesky(information).astype(float)
 
-    def weights(self, windows: int) -> Array:
-        """Return the `counts`, lowered where so many `windows` differ from the image in shape.
-
-        There a tracer is on its way, and feigns a pose by as much as it feigns other motions.
-        """
-        sums, counts = (
-            windows * uniform_filter1d(it.sum(0), windows, 0, mode="constant")
-            for it in (self._centred, self.counts)
-        )
-        cells, whole = self._products(sums, sums)
-        excess = (cells - whole) / counts.clip(1) / (3 * CELLS**3 - 6)
-        return np.asarray(self.counts / excess.clip(1))
+    @property
+    def bends(self) -> Array:
+        """`(window, 81)`: the cells' shifts that no pose explains, in units of an event's noise."""
+        variances, axes = np.linalg.eigh(self.variances[:, :3, :3])
+        local = axes / np.sqrt(variances.clip(1e-6 * variances.max()))[:, None]
+        rigid = np.linalg.qr((local.swapaxes(1, 2) @ self.variances[:, :3]).reshape(-1, 6))[0]
+        sums = (self._centred.sum(0)[..., None, :3] @ local).reshape(-1, len(rigid))
+        return np.asarray((sums - sums @ rigid @ rigid.T) / self.counts.sum(0).clip(1)[:, None])
 
     def gains(self, course: Array) -> tuple[float, float]:
         """Return what a motion with this course in time gains: of each cell, and of the whole.

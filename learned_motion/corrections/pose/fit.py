@@ -10,12 +10,15 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.ndimage import gaussian_filter1d
 
 from learned_motion.acquisitions.events.events import Events
 from learned_motion.acquisitions.events.posed import PoseTable
 from learned_motion.acquisitions.events.scan import ListModeScan
+from learned_motion.acquisitions.events.scratch import pieces
 from learned_motion.core.poses import Poses, moved, rigid
 from learned_motion.corrections.breathing.signal import Signal
+from learned_motion.corrections.pose._kernel import CELLS
 from learned_motion.corrections.pose.evidence import Evidence
 from learned_motion.corrections.pose.smoother import Array, smoothed
 from learned_motion.corrections.pose.template import Template
@@ -24,10 +27,12 @@ from learned_motion.corrections.randoms import Randoms
 _WINDOW_SECONDS, _WINDOW_EVENTS, _MOST_WINDOWS = (0.25, 1.0), 10_000, 20_000
 # More than these add little to a rough look, to a fine image, to the curvature and to a second.
 _ROUGH_EVENTS, _IMAGE_EVENTS, _CURVATURE_EVENTS, _EVENTS_A_SECOND = 1.5e6, 6e6, 4e5, 1e5
-# A bolus passes, and a breath turns, in about so many seconds.
-_BOLUS_SECONDS, _BREATH_SECONDS = 10.0, 1.5
+# A bolus arrives, and a breath turns, in about so many seconds.
+_BOLUS_SECONDS, _BREATH_SECONDS = 2.5, 1.5
 # In crystals. Smaller motions do not disturb a breathing signal.
 _FELT = 0.1
+# A tracer's change has so many courses. In simulations they feign a pose twice as well as a bend.
+_COURSES, _FEIGNS = 3, 2.0
 
 
 class PoseFit:
@@ -73,28 +78,32 @@ class PoseFit:
         if self._vectors.any():
             self._remake(*(_IMAGE_EVENTS, 1) if finely else (_ROUGH_EVENTS, 2))
         most = max(_EVENTS_A_SECOND * self._scan.duration, _IMAGE_EVENTS)
-        halves = self._sample(most if finely else _ROUGH_EVENTS)
-        slopes, products = zip(*map(Template.scores, self._halves[::-1], halves), strict=True)
-        counts = np.stack(
-            [np.bincount(np.asarray(it.pose), None, len(self._times)) for it in halves]
-        )
-        variances = np.sum(products, 0) / counts.sum()
+        slopes = np.zeros((2, len(self._times), CELLS**3, 6))
+        counts, variances = np.zeros(slopes.shape[:2]), np.zeros((CELLS**3, 6, 6))
+        for piece in pieces(len(self._windows), 2):
+            for half, some in enumerate(self._sample(most if finely else _ROUGH_EVENTS, piece)):
+                own, products = self._halves[1 - half].scores(some)
+                slopes[half] += own
+                counts[half] += np.bincount(np.asarray(some.pose), None, len(self._times))
+                variances += products
+        variances /= counts.sum()
         drag = self._halves[0].drag(self.probes) / len(self._windows)
         dragged = np.einsum("hw,cij,wj->hwci", counts, drag, self._vectors, optimize=True)
         curvature = self._curvature(variances.sum(0), drag.sum(0))
-        self.evidence = Evidence(np.stack(slopes) + dragged, 1.0 * counts, variances, curvature)
+        self.evidence = Evidence(slopes + dragged, counts, variances, curvature)
 
     def step(self, signal: Signal | None) -> float:
         """Take a Gauss-Newton step, smoothed in time, and return its size in mm."""
-        values, weights, whitening = self._measured(signal)
-        vectors = smoothed(_pooled(values, weights), weights.sum(0)) @ np.linalg.inv(whitening)
+        (values, feigned, whitening), counts = self._measured(signal), self.evidence.counts
+        vectors = smoothed(_pooled(values, counts), counts.sum(0), feigned)
+        vectors = vectors @ np.linalg.inv(whitening)
         before, self._vectors = self._vectors, vectors - np.average(vectors, 0, self._counts)
         return self._spread(self._vectors - before)
 
     def sureness(self, signal: Signal | None) -> float:
         """Return the deviations by which one half of the events confirms the other's course."""
-        values, weights, _ = self._measured(signal)
-        trial = smoothed(values[0], weights[0])
+        (values, feigned, _), weights = self._measured(signal), self.evidence.counts
+        trial = smoothed(values[0], weights[0], feigned)
         trial -= np.average(trial, 0, weights[1])
         gain, variance = (np.sum(weights[1] @ (trial * it)) for it in (values[1], trial))
         return float(gain / math.sqrt(variance + 1e-30))
@@ -120,29 +129,42 @@ class PoseFit:
         return np.bincount(self._of_block, values) / np.bincount(self._of_block)
 
     def _measured(self, signal: Signal | None) -> tuple[Array, Array, Array]:
-        """Return each half's own poses, their weights, and the matrix that whitened them."""
+        """Return each half's own poses, what may feign some, and the matrix that whitened them."""
         whitening, counts = self.evidence.whitening, self.evidence.counts
-        values = (self._vectors + self.evidence.steps) @ whitening
-        weights = self.evidence.weights(math.ceil(_BOLUS_SECONDS / self._seconds))
+        values, bends = (self._vectors + self.evidence.steps) @ whitening, self.evidence.bends
         if signal is None:
-            return values, weights, whitening
+            return values, self._feigned(bends), whitening
         # What follows the breath shows in quick changes, few of which hold one of the pose.
         signal, lag = self.rebased(signal), math.ceil(_BREATH_SECONDS / self._seconds)
         design = np.stack([self.in_windows(signal, power) for power in (1, 2)], 1)
-        noise = 1 / counts.sum(0).clip(1)[:, None]
-        rises, changes = (
+        design, noise = design - design.mean(0), 1 / counts.sum(0).clip(1)[:, None]
+        rises, changes, bendings = (
             (it[lag:] - it[:-lag]) / np.sqrt(noise[lag:] + noise[:-lag])
-            for it in (design, _pooled(values, counts))
+            for it in (design, _pooled(values, counts), bends)
         )
         kept = np.ones(len(rises), bool)
         for _ in range(3):
-            factors = np.linalg.lstsq(rises[kept], changes[kept])[0]
-            left = changes - rises @ factors
+            fitted = np.linalg.pinv(rises * kept[:, None])
+            left = changes - rises @ (fitted @ changes)
             kept = (squares := np.square(left).sum(1)) <= 4 * np.median(squares)
         # No two breaths are alike, which counts as noise.
         variances, axes = np.linalg.eigh(left[kept].T @ left[kept] / kept.sum())
         calm = axes / np.sqrt(variances.clip(1))
-        return (values - (design - design.mean(0)) @ factors) @ calm, weights, whitening @ calm
+        feigned = self._feigned(bends - design @ (fitted @ bendings))
+        return (values - design @ (fitted @ changes)) @ calm, feigned, whitening @ calm
+
+    def _feigned(self, bends: Array) -> Array:
+        """Return the chief slow courses of the `bends`, at the size of a pose that goes with them.
+
+        A tracer on its way feigns a pose by about as much as it feigns any other motion.
+        """
+        counts, width = self.evidence.counts.sum(0)[:, None], _BOLUS_SECONDS / self._seconds
+        sums, counts = (gaussian_filter1d(it, width, 0) for it in (bends * counts, counts + 1))
+        courses, sizes, _ = np.linalg.svd(sums / np.sqrt(counts), full_matrices=False)
+        # Noise alone reaches this size (Marchenko and Pastur), and a shift about twice that.
+        chance = math.sqrt(len(bends) / (3.5 * width)) + math.sqrt(bends.shape[1])
+        sizes *= max(1 - (2 * chance / (sizes[0] + 1e-9)) ** 2, 0) / math.sqrt(bends.shape[1])
+        return np.asarray(_FEIGNS * courses * sizes / np.sqrt(counts))[:, :_COURSES]
 
     def _curvature(self, variance: Array, drag: Array) -> Array:
         """Measure it by moving lines. The image's noise and blur set it off from the variance."""
@@ -163,13 +185,14 @@ class PoseFit:
         blur *= max(((len(pairs[0][1]) + 1) / self._halves[0].grid.size / 2) ** -0.2, 0.6)
         self._halves = [replace(it.updated(own, counts, passes), blur=blur) for it, own in pairs]
 
-    def _sample(self, most: float) -> list[Events]:
-        """Return two halves of about so many events, in the poses found so far."""
+    def _sample(self, most: float, piece: range | None = None) -> list[Events]:
+        """Return two halves of about so many events in the poses so far, or a `piece` of them."""
         matrices = rigid(self._vectors, self._pivot)
         table = PoseTable(matrices, self._counts, self._counts, self.probes)
         events = replace(self._scan.prompts.events, pose=self._windows, poses=table)
         step = 2 * max(round(len(events) / most), 1)
-        return [events[np.arange(half, len(events), step)] for half in range(2)]
+        start, stop = (piece.start, piece.stop) if piece else (0, len(events))
+        return [events[np.arange(start + (half - start) % step, stop, step)] for half in range(2)]
 
     def _moves(self, vectors: Array) -> Array:
         moves = moved(rigid(vectors, self._pivot), self.probes) - self.probes
