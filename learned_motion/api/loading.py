@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from learned_motion.api.listmode.heartbeat import Heartbeat
 from learned_motion.api.reconstructed import Reconstruction
 from learned_motion.api.registered import Registered
 from learned_motion.core.errors import InputError
@@ -58,12 +59,16 @@ class _Saved:
         record = self.record
         breathing, aligned = record.get("breathing"), record.get("mu_map")
         times = tuple(map(tuple, record.get("frame_times", ())))
+        motion, heart = self.motion(self.fields) if record["action"] else None, None
+        if own := record.get("contraction"):
+            heart = Heartbeat.load(self.folder, Grid(**own), motion)
         return Reconstruction(
             self.grid,
             record["method"],
             self.values("image"),
             self.values("gates", self.series),
-            motion=self.motion(self.fields) if record["action"] else None,
+            motion=motion,
+            motion_model=heart,
             extras={it: self.values(f"extras/{it}", size) for it, size in record["extras"].items()},
             convergence=record["convergence"],
             details=record["details"],

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from learned_motion.api.listmode.heartbeat import save_contraction
 from learned_motion.core.errors import InputError
 from learned_motion.core.exam import Exam
 from learned_motion.core.result import Result
@@ -23,6 +24,7 @@ from learned_motion.report.timeline import moves_besides
 from learned_motion.report.wording import describe_tracer
 
 _OF_EMISSION = ("mmlem", "mlem", "unrolled")  # The other methods reconstruct CT too.
+_CONTRACTION_MM = 4.0  # It is found on about such voxels.
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +97,10 @@ class Reconstruction(Result):
         if self.poses is not None:
             save_poses(self.poses, folder / "poses.csv")
         found = {key: getattr(content, key) for key in ("suv_factor", "lesions", "motions")}
+        beds = [it for it in (self.details, *self.details.values()) if isinstance(it, dict)]
+        if self.motion_model is not None and any(it.get("heart", {}).get("max_mm") for it in beds):
+            found["contraction"] = self.grid.coarsened(_CONTRACTION_MM)
+            save_contraction(self.motion_model, found["contraction"], self.reference, folder)
         write_record(folder, "reconstruction", self._record() | found, self.provenance, formats)
 
     def report_content(self) -> Content:

@@ -44,6 +44,13 @@ def test_the_model_takes_the_wall_outwards_from_systole_and_leaves_the_rest(scan
     assert both.allclose(model.to_reference(exhaled, lm.State(heart=systole)))
 
 
+def test_the_folder_holds_the_contraction(result, tmp_path):
+    loaded, wall = lm.load_result(result.save(tmp_path / "out")), MIDDLE + 32 * torch.eye(3)
+    for state in (lm.State(heart=0.4), lm.State(gate=1, heart=0.3), lm.State(gate=1)):
+        stored, found = (it.motion_model.moves_of(wall, state) for it in (loaded, result))
+        assert (stored - found).norm() < 0.1 * found.norm()
+
+
 def test_the_image_has_the_hollow_ventricle_of_diastole(scan, result):
     radii = (voxel_centres(result.grid) - MIDDLE).norm(dim=1).view(result.grid.shape)
     inner, wall = (radii > 18) & (radii < 28), (radii > 33) & (radii < 43)

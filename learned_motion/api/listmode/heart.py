@@ -18,7 +18,7 @@ from torch import Tensor
 
 from learned_motion.acquisitions.listed_counts import ListedCounts
 from learned_motion.api.listmode.gated import Blocks
-from learned_motion.api.listmode.heartbeat import Box, Heartbeat, Warped, within
+from learned_motion.api.listmode.heartbeat import PHASES, Box, Heartbeat, Warped, within
 from learned_motion.core.grid import Grid
 from learned_motion.core.measurements import Likelihood
 from learned_motion.core.motion import MotionModel, State, voxel_centres, voxel_sizes
@@ -36,8 +36,6 @@ from learned_motion.solvers.em.settings import MlemSettings, MmlemSettings
 from learned_motion.solvers.ranks import Ranks
 from learned_motion.solvers.settings import Context
 
-# As in clinics. The wall then moves by about 1 mm, as a root mean square, within a gate.
-PHASES = 8
 # In mm from the heart's middle along each axis: a dilated heart ends at 65, and the motion fades.
 _REACH, _FADE = 85.0, 20.0
 # Deviations of Gaussians in mm: half a wall's thickness, and a ventricle's radius.

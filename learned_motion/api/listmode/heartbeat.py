@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -11,11 +12,16 @@ from torch import Tensor
 from learned_motion.acquisitions.listed_counts import ListedCounts
 from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
-from learned_motion.core.motion import MotionModel, State, displaced
+from learned_motion.core.motion import MotionModel, State, displaced, voxel_sizes
 from learned_motion.corrections.heartbeat import Seconds, heart_phase
+from learned_motion.io.formats.fields import load_field, save_field
 
 Box = tuple[slice, ...]
 Map = Callable[[Tensor], Tensor]
+
+# As in clinics. The wall then moves by about 1 mm, as a root mean square, within a gate.
+PHASES = 8
+_FILE = "contraction/phase_{}.nii.gz"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +35,13 @@ class Heartbeat(MotionModel):
 
     grid: Grid
     fields: Tensor
-    beats: Seconds
+    beats: Seconds | None
     breaths: MotionModel | None = None
+
+    @classmethod
+    def load(cls, folder: Path, grid: Grid, breaths: MotionModel | None) -> Self:
+        fields = [load_field(folder / _FILE.format(k), grid) for k in range(PHASES)]
+        return cls(grid, torch.stack(fields), None, breaths)
 
     def to_reference(self, points: Tensor, state: State) -> Tensor:
         if self.breaths is not None and replace(state, heart=None) != State():
@@ -38,13 +49,20 @@ class Heartbeat(MotionModel):
         elif state == State():
             raise InputError("This motion needs a state with a gate, a breath, a heart or a time.")
         phase = state.heart
-        if phase is None and state.time is not None:
+        if phase is None and state.time is not None and self.beats is not None:
             phase = float(heart_phase(np.array([state.time]), self.beats)[0])
         if phase is None or np.isnan(phase):
             return points
         gate, share = divmod(phase * len(self.fields), 1)
         before, after = (self.fields[(int(gate) + k) % len(self.fields)] for k in range(2))
         return displaced(points, self.grid, before.lerp(after, share))
+
+
+def save_contraction(model: MotionModel, grid: Grid, reference: int, folder: Path) -> None:
+    """Write the field of each phase, as any model has it in the breath of the `reference` gate."""
+    for phase in range(PHASES):
+        field = model.field_on(grid, State(reference, heart=phase / PHASES))
+        save_field(field * voxel_sizes(grid, field), grid, folder / _FILE.format(phase))
 
 
 @dataclass(frozen=True, eq=False)
