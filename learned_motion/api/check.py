@@ -9,9 +9,11 @@ from torch import Tensor
 from learned_motion.acquisitions.events.study import ListModeStudy
 from learned_motion.acquisitions.validation import check_mu_map, validate_study
 from learned_motion.core.errors import InputError
+from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.core.measurements import Measurements
-from learned_motion.core.study import Study
+from learned_motion.core.study import Gate, Study
+from learned_motion.corrections.check.aside import find_aside
 from learned_motion.corrections.check.pooling import (
     GEOMETRIES,
     Array,
@@ -23,6 +25,7 @@ from learned_motion.corrections.check.verdict import Finding, weigh, weigh_backg
 from learned_motion.corrections.surroundings import axial_axis
 from learned_motion.io.orientation import axes_matrix, to_patient
 from learned_motion.io.study.overlap import GUESSED_MM, LEAST_KEPT, share_kept
+from learned_motion.motion.models.rigid import placed
 from learned_motion.solvers.ranks import Ranks
 
 _NARROW = 0.5
@@ -89,12 +92,7 @@ def findings_of(
         gate = study.gates[index]
         key = "mu_map" if gate.mu_map is None else f"gates[{index}].mu_map"
         mu_map = study.mu_map if gate.mu_map is None else gate.mu_map
-        is_pet = study.noise == "poisson" or mu_map is not None
-        if (
-            not is_pet
-            or type(gate.geometry) not in GEOMETRIES
-            or isinstance(gate.data, Measurements)
-        ):
+        if not _can_pool(study, gate, mu_map):
             continue
         is_new = not any(_alike(mu_map, other) for other in seen)
         if is_new or gate.background is not None:
@@ -102,6 +100,31 @@ def findings_of(
             name = f"the mu-map {study.names.get(key, f'({key})')}" if is_new else None
             work = partial(_of_gate, study, index, mu_map, name)
             yield f" of gates[{index}]", Ranks.current().once(work, index)
+
+
+def map_aside(study: Study, reference: int) -> Grid | None:
+    """Return where the counts put the voxels of a checked study's mu-map, if not on its grid."""
+    gate, grid, mu_map = study.gates[reference], study.grid, study.mu_map
+    is_shared = all(it.mu_map is None for it in study.gates) and "counts" not in study.insist
+    if mu_map is None or not (is_shared and _can_pool(study, gate, mu_map)):
+        return None
+
+    def work() -> Array | None:
+        pooled = pool_gate(gate, grid, mu_map, _VIEWS)
+        if pooled.grid is None or (pose := find_aside(pooled)) is None:
+            return None
+        own = np.linalg.inv(pooled.grid.affine) @ pose @ pooled.grid.affine
+        return np.asarray(own[-grid.ndim - 1 :, -grid.ndim - 1 :])
+
+    in_voxels = Ranks.current().once(work, reference)
+    if in_voxels is None:
+        return None
+    return placed(grid, grid.affine @ in_voxels @ np.linalg.inv(grid.affine))
+
+
+def _can_pool(study: Study, gate: Gate, mu_map: Tensor | None) -> bool:
+    is_pet = study.noise == "poisson" or mu_map is not None
+    return is_pet and type(gate.geometry) in GEOMETRIES and not isinstance(gate.data, Measurements)
 
 
 def _of_gate(study: Study, index: int, mu_map: Tensor | None, name: str | None) -> list[Finding]:

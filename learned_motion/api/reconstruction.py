@@ -16,7 +16,7 @@ from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry
 from learned_motion.acquisitions.events.scratch import pieces
 from learned_motion.acquisitions.events.study import ListModeStudy
 from learned_motion.acquisitions.sinograms.measurements import measurements_of
-from learned_motion.api.check import check_study
+from learned_motion.api.check import check_study, map_aside
 from learned_motion.api.listmode.length import scanned_grid, with_length_of
 from learned_motion.api.listmode.outline import outline_of
 from learned_motion.api.options import (
@@ -29,9 +29,12 @@ from learned_motion.api.options import (
 from learned_motion.api.reconstructed import Reconstruction as Reconstruction
 from learned_motion.core.devices import packed
 from learned_motion.core.errors import InputError, SolverError
-from learned_motion.core.motion import Motion, MotionModel
+from learned_motion.core.image import Image
+from learned_motion.core.motion import Motion, MotionModel, voxel_centres
 from learned_motion.core.result import Result
 from learned_motion.core.study import Study
+from learned_motion.corrections.surroundings import map_on
+from learned_motion.deform.resampling import resample
 from learned_motion.io.results.record import Provenance
 from learned_motion.io.study.any_study import load_study
 from learned_motion.io.study.list_mode import corrected_exam
@@ -185,13 +188,25 @@ def _from_events(
 
 def _from_gates(study: Study, method: str, settings: SolverSettings, context: Context) -> Result:
     doubts = check_study(_as_in_reference(study, settings, context.model), settings.reference)
+    grid, given = study.grid, study.mu_map
+    aside = map_aside(study, settings.reference) if context.model is None else None
+    if aside is not None and given is not None:
+        study = replace(study, mu_map=map_on(Image(given, aside), grid))
     if context.model is not None and not METHODS[method].scales:
         study = _with_fields(study, context.model)
     result = METHODS[method].solve(study, settings, context)
     # A gated study's mu-map shows the reference.
-    has_map = study.mu_map is not None or study.gates[settings.reference].mu_map is not None
-    on_ct = result.image if has_map else None
-    return result.updated(on_ct=on_ct, notes=(*doubts, *result.notes))
+    has_map = given is not None or study.gates[settings.reference].mu_map is not None
+    result = result.updated(on_ct=result.image if has_map else None, notes=(*doubts, *result.notes))
+    if aside is None:
+        return result
+    apart = float((voxel_centres(aside) - voxel_centres(grid)).norm(dim=1).mean())
+    note = (
+        f"The mu-map lay about {apart:.0f} mm from where the counts show the patient, and was "
+        "moved there. Fuse on_ct with the CT. To keep the map in its place, add 'insist: [counts]'."
+    )
+    on_ct, notes = resample(result.image, grid, aside), (note, *result.notes)
+    return result.updated(on_ct=on_ct, mu_map=study.mu_map, given_mu_map=given, notes=notes)
 
 
 def _as_in_reference(study: Study, settings: SolverSettings, model: MotionModel | None) -> Study:

@@ -55,6 +55,8 @@ def planes_of(source: Grid, grid: Grid) -> tuple[int, int]:
 
 def map_on(mu_map: Image, grid: Grid) -> Tensor:
     """Resample a mu-map, and go on with its last planes where the grid is longer."""
+    if grid.ndim == 2:
+        return resample(mu_map.values.float(), mu_map.grid, grid)
     axis = axial_axis(grid)
     planes = torch.arange(grid.shape[axis]).clamp(*planes_of(mu_map.grid, grid))
     return resample(mu_map.values.float(), mu_map.grid, grid).index_select(axis, planes)

@@ -57,6 +57,19 @@ def test_the_couch_is_not_moved_with_the_head(head, result):
     assert float(result.mu_map[couch > 0].sum() / couch.sum()) == pytest.approx(1, abs=0.15)
 
 
+def test_without_time_of_flight_the_ct_is_placed_too(head, true):
+    scan, prompts = head.study.scan, head.study.scan.prompts
+    prompts = replace(prompts, events=replace(prompts.events, tof=0 * prompts.events.tof))
+    scan = replace(scan, scanner=replace(scan.scanner, tof=None), prompts=prompts)
+    ct, shift = head.study.mu_map, np.array([0, 0, 8.0])
+    ct = lm.Image(ct.values, replace(ct.grid, origin=tuple(ct.grid.origin - shift)))
+    found = lm.reconstruct(
+        replace(head.study, scan=scan, mu_map=ct), iterations=2, uncorrected=False
+    )
+    apart = moved(found.poses.at(true.times), POINTS - shift) - moved(true.matrices, POINTS)
+    assert np.linalg.norm(apart, axis=2).mean() < 7
+
+
 def test_the_model_and_the_folder_hold_the_poses(true, result, tmp_path):
     there = torch.tensor(moved(true.at(20.0), POINTS)).float()
     back = result.motion_model.to_reference(there, lm.State(time=20.0))

@@ -10,7 +10,7 @@ from scipy import ndimage
 import learned_motion as lm
 from learned_motion.acquisitions.cylindrical.geometry import CylindricalGeometry, Scanner, Segment
 from learned_motion.acquisitions.events.tof_sinograms import TofGeometry
-from learned_motion.api.check import check_study
+from learned_motion.api.check import check_study, map_aside
 from learned_motion.cli.main import main
 
 GRID = lm.Grid((48, 48), (8.0, 8.0))
@@ -84,7 +84,21 @@ def follow_advice(path, count=1):
     ids=lambda options: " ".join(options),
 )
 def test_a_sound_study_passes(options):
-    assert check_study(scanned(**options)) == []
+    assert check_study(study := scanned(**options)) == []
+    assert map_aside(study, 0) is None
+
+
+@pytest.mark.parametrize("geometry", [BEAMS, FAN])
+def test_a_map_that_lies_aside_is_moved_to_the_counts(geometry):
+    sound, aside = (scanned(it, geometry=geometry) for it in (MU, MU.roll((1, -2), (0, 1))))
+    right, found, kept = (
+        lm.reconstruct(it, "mlem", iterations=20)
+        for it in (sound, aside, replace(aside, insist=["counts"]))
+    )
+    assert (found.image - right.image).norm() < 0.3 * (kept.image - right.image).norm()
+    assert (found.on_ct - right.image.roll((1, -2), (0, 1))).norm() < 0.2 * right.image.norm()
+    assert found.given_mu_map.equal(aside.mu_map)
+    assert "was moved" in found.notes[0]
 
 
 @pytest.mark.parametrize(

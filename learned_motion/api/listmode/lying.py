@@ -15,6 +15,8 @@ from learned_motion.core.grid import Grid
 from learned_motion.core.image import Image
 from learned_motion.core.poses import Matrices
 from learned_motion.core.progress import track
+from learned_motion.corrections.check.aside import find_aside
+from learned_motion.corrections.check.pooling import pool_events
 from learned_motion.corrections.pose.anatomy import Anatomy
 from learned_motion.corrections.pose.consistency import Consistency
 from learned_motion.corrections.pose.place import BREATH, POSE, Place
@@ -95,6 +97,11 @@ def find_lying(
     ct = Anatomy(map_on(study.mu_map, fitted_grid(study)), fitted_grid(study))
     if study.scan.prompts.counts[quiet].sum() < _FEWEST_EVENTS or not ct.body.any():
         return Lying(torch.tensor(start))
+    if scanner.tof is None:
+        # A breath, or a lung's scatter, would pass for another height.
+        as_expected = Lying(torch.tensor(start)).applied_to(study)
+        aside = find_aside(pool_events(as_expected), along=not ct.lungs.any())
+        return Lying(torch.tensor(start if aside is None else aside @ start))
     place, scatter, long = Place.at(ct, start), None, lengthened(grid)
     wanted = {"pose": POSE} | ({"breath": BREATH} if gated.sorting.count == 1 else {})
 

@@ -99,8 +99,7 @@ class Posture:
             study = replace(study, grid=self._aside(study.grid))
         find = partial(find_lying, gated=gated, start=self._frame, settings=self._settings)
         complete = partial(with_whole_body, gated=gated, blocks=as_in_ct, settings=self._settings)
-        can_tell = self._searches and study.scan.scanner.tof is not None
-        if can_tell and study.mu_map is not None and study.mu_map_matches == "unknown":
+        if self._searches and study.mu_map is not None and study.mu_map_matches == "unknown":
             self._lying = self._state.once("lying", Lying, partial(find, study))
         whole = complete(lying := self._lying.applied_to(study))
         if whole is not lying and not self._lying.is_like(expected):

@@ -22,6 +22,7 @@ _BINS, _VOXELS = 26, 28
 _MOMENTUM, _LEAST_FACTOR = 0.8, 0.2
 # Scatter is the counts, blurred by this share of the field's radius.
 _SCATTER_BLUR = 0.4
+_THINNEST = 0.03  # per cm: lung
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,8 @@ class Reading:
     """One way to take a study. `cause` and `mend` are empty if it finds no fault with it.
 
     `gain` is added to the log-likelihood, and `freedom` is what the reading could gain by fitting
-    more of the noise. The last two confine the activity.
+    more of the noise. `in_grid` and `in_body` confine the activity, and each true from the air of
+    the `mu_map` costs `air` nats.
     """
 
     mu_map: Tensor
@@ -41,6 +43,7 @@ class Reading:
     freedom: float = 0.0
     in_grid: bool = False
     in_body: bool = False
+    air: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +151,12 @@ class CoarseScan:
         for trues, it in zip(shares[..., :voxels], readings, strict=True):
             trues *= self.in_grid if it.in_grid else self.in_body if it.in_body else 1
 
+        costs = torch.zeros_like(shares)
+        for own, it in zip(costs[..., :voxels], readings, strict=True):
+            own += (
+                it.air and it.air * (1 - it.mu_map[self.slabs].flatten(1) / _THINNEST).clamp(0) ** 2
+            )
+
         def expect(shares: Tensor) -> Tensor:
             trues = (shares[..., :voxels] * per_count) @ matrix.T * factors
             return trues.add_(background).add_(
@@ -162,10 +171,11 @@ class CoarseScan:
                 (ratio * factors) @ matrix * per_count,
                 torch.einsum("rsn,skn->rsk", ratio, smooth),
             )
-            previous, shares = shares, ahead * torch.cat(back, 2).clamp(min=1e-3)
+            previous, shares = shares, ahead * (torch.cat(back, 2) / (1 + costs)).clamp(min=1e-3)
             shares = shares * (shares > 1e-12 * counts.mean())
         expected = expect(shares)
         misfits = (expected - counts + torch.xlogy(counts, counts / expected)).double().sum((1, 2))
+        misfits += (costs * shares).sum((1, 2))
         return [
             Fit(reading, reading.gain - float(misfit), *parts)
             for reading, misfit, *parts in zip(readings, misfits, shares, expected, strict=True)

@@ -35,22 +35,27 @@ class Finding:
     mend: str
 
 
+def coarse_scan(pooled: Pooled) -> CoarseScan | None:
+    """Return None if the counts or the bins are too few to tell anything."""
+    if np.count_nonzero(pooled.counts) < _FEWEST_COUNTS:
+        return None
+    scan = CoarseScan(pooled)
+    return scan if scan.counts.shape[-1] >= _FEWEST_BINS else None
+
+
 def weigh(pooled: Pooled, name: str, to_turn: Callable[[Array], str]) -> list[Finding]:
     """`name` is the mu-map's, and `to_turn` says how to mend one that a matrix would put right."""
-    if np.count_nonzero(pooled.counts) < _FEWEST_COUNTS:
+    if (scan := coarse_scan(pooled)) is None:
         return []
     if pooled.mu_map is not None and not (pooled.mu_map.values > 0).any():
         return [Finding(1.0, f"{name} holds only air", "Check 'mu_map', or leave it out")]
-    scan = CoarseScan(pooled)
-    if scan.counts.shape[-1] < _FEWEST_BINS:
-        return []
     findings, (fit,) = [], scan.fit([scan.given], _UPDATES)
     if pooled.bins.timing is not None:
         other = scan.reversed_in_time()
         (turned,) = other.fit([other.given], _UPDATES)
         cause = "the counts fit better with the time of flight reversed, as STIR2PETSIRD writes it"
         mend = "Add 'tof_sign: -1', or remove that key if the study has it"
-        findings.append(Finding(_weight(other, turned, fit), cause, mend))
+        findings.append(Finding(weight_of(other, turned, fit), cause, mend))
         if findings[0].weight >= 1:
             scan, fit = other, turned
 
@@ -74,13 +79,13 @@ def weigh(pooled: Pooled, name: str, to_turn: Callable[[Array], str]) -> list[Fi
     if suspects := list(readings.misreadings(scan, name, to_turn, beside_map < _BESIDE_MAP / 2)):
         fits = sorted(scan.fit(suspects, updates, fit), key=merit, reverse=True)
         # A breath may hide a fault, or make it look like another.
-        if (first := _weight(scan, fits[0], sound)) > -0.25:
+        if (first := weight_of(scan, fits[0], sound)) > -0.25:
             suspect, sound = (
                 max(map(excused, fits[: 3 if first > 1 else 1]), key=merit),
                 excused(sound),
             )
             cause = f"the counts fit better {suspect.reading.cause}"
-            findings.append(Finding(_weight(scan, suspect, sound), cause, suspect.reading.mend))
+            findings.append(Finding(weight_of(scan, suspect, sound), cause, suspect.reading.mend))
             if findings[-1].weight >= 1:
                 return findings
 
@@ -89,13 +94,13 @@ def weigh(pooled: Pooled, name: str, to_turn: Callable[[Array], str]) -> list[Fi
     free, held = scan.fit([wide, replace(sound.reading, in_grid=True)], updates, sound)
     beside_grid = readings.beside_grid(scan, free)
     # A smooth background and a faint image look alike, so a share counts only if it is needed.
-    weight = min(beside_grid / _BESIDE_GRID, _weight(scan, free, held))
+    weight = min(beside_grid / _BESIDE_GRID, weight_of(scan, free, held))
     cause = f"{beside_grid:.0%} of the counts come from outside the image's grid"
     mend = "Widen 'image' or leave it out; check 'scanner_centre' and, for events, 'gantry_axes'"
     findings.append(Finding(weight, cause, mend))
     if weight < 1 and beside_map > 0:
         outside = replace(sound.reading, in_body=True)
-        weight = min(beside_map / _BESIDE_MAP, _weight(scan, free, best([outside], sound)))
+        weight = min(beside_map / _BESIDE_MAP, weight_of(scan, free, best([outside], sound)))
         cause = f"{beside_map:.0%} of the counts come from outside the body in {name}"
         findings.append(Finding(weight, cause, "Check 'mu_map', its voxels and 'scanner_centre'"))
         if (
@@ -103,7 +108,7 @@ def weigh(pooled: Pooled, name: str, to_turn: Callable[[Array], str]) -> list[Fi
             and beside_map > _CUT_OFF / 2
             and whole.log_likelihood > plain.log_likelihood
         ):
-            weight = min(beside_map / _CUT_OFF, _weight(scan, excused(whole), excused(plain)))
+            weight = min(beside_map / _CUT_OFF, weight_of(scan, excused(whole), excused(plain)))
             cause = f"{name} lacks a part of the body, which gives {beside_map:.0%} of the counts"
             findings.append(Finding(weight, cause, "Give a wider CT as 'mu_map'"))
     error = scan.unexplained(free, _UPDATES)
@@ -150,8 +155,9 @@ def _shadow(pooled: Pooled, scan: CoarseScan) -> list[Finding]:
     return [Finding((max(ratio, 1 / ratio) - 1.5) / (_SHADOW - 1.5), cause, mend)]
 
 
-def _weight(scan: CoarseScan, better: Fit, worse: Fit) -> float:
-    least = (_LEAST_GAIN + better.reading.freedom) * _noise(scan, better)
+def weight_of(scan: CoarseScan, better: Fit, worse: Fit, nats: float = _LEAST_GAIN) -> float:
+    """Return what one fit gains on another, in units of the least gain that counts."""
+    least = (nats + better.reading.freedom) * _noise(scan, better)
     least += _LEAST_SHARE**2 / 2 * float(better.trues.sum())
     return (better.log_likelihood - worse.log_likelihood) / least
 
