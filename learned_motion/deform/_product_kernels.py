@@ -118,7 +118,7 @@ def last_axis(
     width = len(bands)
     depth, count = len(transposed) // width, len(out) // width
     # A literal 0 has a type of its own, for which all would be compiled again.
-    place = np.int64(0), np.int64(0), width
+    place: Any = np.int64(0), np.int64(0), width
     for top in range(start * ROWS, stop * ROWS, PANEL):
         for column in range(0, width, _WIDE):
             end = min(column + _WIDE, width)

@@ -52,11 +52,16 @@ class Events:
         kind = crystal_type(int(max(one.max(initial=0), other.max(initial=0))) + 1)
         return cls(one.astype(kind), other.astype(kind), bins.astype(np.uint16))
 
+    @classmethod
+    def of_columns(cls, columns: list[NDArray[Any]], poses: PoseTable | None) -> "Events":
+        first, second, tof, *pose = columns
+        return cls(first, second, tof, pose[0] if pose else None, poses)
+
     def __len__(self) -> int:
         return len(self.first)
 
     def __getitem__(self, index: slice | NDArray[Any]) -> "Events":
-        return Events(*(picked(it, index) for it in self.columns), poses=self.poses)
+        return Events.of_columns([picked(it, index) for it in self.columns], self.poses)
 
     @property
     def columns(self) -> list[NDArray[Any]]:
@@ -126,7 +131,7 @@ class EventStore:
             stored.add(column)
 
     def events(self, poses: PoseTable | None = None) -> Events:
-        return Events(*(column.values() for column in self._columns), poses=poses)
+        return Events.of_columns([column.values() for column in self._columns], poses)
 
 
 @dataclass(frozen=True, eq=False)

@@ -94,6 +94,7 @@ class StoredEvents(EventMeasurements):
         hands = held._dealt(gate, count)
         if piece is self._pieces[0]:
             self._fingerprint = list(held.fingerprint(gate))
+        assert held._background is not None
         file, columns = self._file, [held._background, *held._events.columns]
         return [_Run(file, [file.add(np.take(it, at)) for it in columns]) for at in hands]
 
@@ -108,7 +109,7 @@ class _Run:
 
     def read(self, whole: Response) -> Response:
         background, *columns = (read() for read in self.columns)
-        events, known = Events(*columns, poses=whole.events.poses), self.factors.get(whole)
+        events, known = Events.of_columns(columns, whole.events.poses), self.factors.get(whole)
         response = whole.of(events, background, known and known())
         if known is None and not is_card(whole.device):
             self.factors[whole] = self.file.add(response.factors)

@@ -69,7 +69,8 @@ class PencilProjector(CompiledProjector[Pencils]):
         ramp[:] = np.arange(1, len(ramp) + 1)
 
         def work(memory: Array, given: Array, start: int, stop: int) -> None:
-            tables = first, slope, combs, inverse, ramp, *aligned_zeros((2, len(ramp)), np.int32)
+            lows, indices = aligned_zeros((2, len(ramp)), np.int32)
+            tables = first, slope, combs, inverse, ramp, lows, indices
             kernels.back_project(memory, given, *tables, start, stop)
 
         for image, sinogram in zip(images, sinograms, strict=True):
