@@ -90,7 +90,7 @@ class Imaging:
     ) -> Curved:
         """Return the mean over time, and the last stretch's curve.
 
-        Every frame has the whole scan's prior, so that the resolution does not change in time.
+        Every frame has the whole scan's strength, so only too few counts make one smoother.
         """
         curve: tuple[float, ...] = ()
         images: dict[int, Tensor] = {}
