@@ -72,7 +72,8 @@ def _without_collecting() -> Iterator[None]:
 def kernel(function: Function) -> Function:
     """Compile a function on first use, and keep the machine code on disk."""
     options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
-    compiled = numba.njit(**options | {"no_cfunc_wrapper": True})(function)
+    compiled: Any = numba.njit(**options)(function)
+    compiled.targetoptions.update(no_cfunc_wrapper=True)
     compiled.compile = _without_collecting()(compiled.compile)
     with suppress(RuntimeError):  # Neither the package's folder nor the user's cache is writable.
         compiled._cache = _OptionalCache(function)
