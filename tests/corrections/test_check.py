@@ -89,7 +89,7 @@ def test_a_sound_study_passes(options):
 
 
 @pytest.mark.parametrize("geometry", [BEAMS, FAN])
-def test_a_map_that_lies_aside_is_moved_to_the_counts(geometry):
+def test_a_map_that_lies_aside_is_moved_to_the_counts(geometry, tmp_path):
     sound, aside = (scanned(it, geometry=geometry) for it in (MU, MU.roll((1, -2), (0, 1))))
     right, found, kept = (
         lm.reconstruct(it, "mlem", iterations=20)
@@ -97,7 +97,7 @@ def test_a_map_that_lies_aside_is_moved_to_the_counts(geometry):
     )
     assert (found.image - right.image).norm() < 0.3 * (kept.image - right.image).norm()
     assert (found.on_ct - right.image.roll((1, -2), (0, 1))).norm() < 0.2 * right.image.norm()
-    assert found.given_mu_map.equal(aside.mu_map)
+    assert lm.load_result(found.save(tmp_path / "out")).given_mu_map.equal(aside.mu_map)
     assert "was moved" in found.notes[0]
 
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -69,12 +68,11 @@ class Lying:
         """Move the patient in the study's map. The couch stays."""
         if study.mu_map is None or self.is_as_given:
             return study
-        grid = lengthened(_around_body(study))
-        grid = grid.planes(0, *np.add(planes_of(study.mu_map.grid, grid), (0, 1)))
+        grid = _as_long_as(study.mu_map, _around_body(study))
         ct = Anatomy(map_on(study.mu_map, grid), grid)
         soft, bone = ct.parts(self.field_on(study, grid))
-        patient, grid = Image(soft + bone, placed(grid, self.matrix.numpy())), lengthened(grid)
-        grid = grid.planes(0, *np.add(planes_of(patient.grid, grid), (0, 1)))
+        patient = Image(soft + bone, placed(grid, self.matrix.numpy()))
+        grid = _as_long_as(patient, grid)
         body, couch = map_on(patient, grid), map_on(Image(ct.couch, ct.grid), grid)
         return replace(study, mu_map=Image(torch.maximum(body, couch), grid))
 
@@ -136,11 +134,13 @@ def _lying(place: Place, with_breath: bool) -> Lying:
     return Lying(torch.tensor(place.matrix), small)
 
 
+def _as_long_as(mu_map: Image, grid: Grid) -> Grid:
+    first, last = planes_of(mu_map.grid, long := lengthened(grid))
+    return long.planes(0, first, last + 1)
+
+
 def _around_body(study: ListModeStudy) -> Grid:
     """Return a grid along the scanner, whatever that of the image."""
-    whole = (
-        EventGeometry(study.scan.scanner)
-        .default_grid()
-        .coarsened(_VOXEL * study.scan.scanner.pitch)
-    )
+    scanner = study.scan.scanner
+    whole = EventGeometry(scanner).default_grid().coarsened(_VOXEL * scanner.pitch)
     return image_grid(replace(study, grid=whole, grid_given=False), _ASIDE_MM)

@@ -117,10 +117,8 @@ class Posture:
         if self._poses is None and np.array_equal(self._frame, np.eye(4)):
             self._grid = grid
             return grid
-        in_ct = whole.mu_map and replace(
-            whole.mu_map,
-            grid=placed(whole.mu_map.grid, np.asarray(np.linalg.inv(self._frame), float)),
-        )
+        back: Matrices = np.linalg.inv(self._frame)
+        in_ct = whole.mu_map and replace(whole.mu_map, grid=placed(whole.mu_map.grid, back))
         own = image_grid(replace(self.given, mu_map=in_ct))
         probes, table = self._probes.numpy(), self.study.scan.prompts.events.poses
         rim = np.concatenate([probes + (probes - probes.mean(0)) / 3] * 2)
@@ -143,9 +141,8 @@ class Posture:
         times = np.arange(np.floor(scan.blocks[0, 0]), scan.blocks[-1, 1] + 1)
         poses = Poses(times, np.tile(frame, (len(times), 1, 1)))
         if (own := self._poses) is not None:
-            times = np.union1d(
-                times, own.times[own.times.clip(*times[[0, -1]]) == own.times].round(3)
-            )
+            within = (times[0] <= own.times) & (own.times <= times[-1])
+            times = np.union1d(times, own.times[within].round(3))
             poses = Poses(times, own.at(times) @ frame)
         result = result.updated(poses=poses, details=result.details | {"pose": self._details()})
         if not self.is_moved:
@@ -188,9 +185,8 @@ class Posture:
     def _check_tracker(self, found: Poses | None) -> None:
         """Refuse a tracker's poses that leave more motion than no poses would."""
         scan = self.given.scan
-        if "poses" in self.given.insist or not (
-            found or len(scan.prompts) > _EVENTS_THAT_SHOW_MOTION
-        ):
+        can_tell = found or len(scan.prompts) > _EVENTS_THAT_SHOW_MOTION
+        if "poses" in self.given.insist or not can_tell:
             return
         before, after = (
             np.average(self._distances(found, it), weights=scan.prompts.counts)
@@ -209,11 +205,8 @@ class Posture:
         if self.breathing is None:
             return details | {"source": "none"}
         counts, distances = self.given.scan.prompts.counts, self._distances(self._poses)
-        probes, field, has_ct = (
-            self._probes.numpy(),
-            self._lying.field,
-            self.given.mu_map is not None,
-        )
+        probes, field = self._probes.numpy(), self._lying.field
+        has_ct = self.given.mu_map is not None
         apart = np.linalg.norm(moved(self._frame, probes) - probes, axis=1).mean()
         turn = np.arccos(np.clip((np.trace(self._frame) - 2) / 2, -1, 1))
         sizes = {
@@ -233,6 +226,5 @@ class Posture:
         sample = whole.study(grid, whole.gates, None, mu_map, _EVENTS_THAT_TELL_SCANS_APART)
         rows = b"" if tracker is None else tracker.times.tobytes() + tracker.matrices.tobytes()
         method = f"list mode with poses {zlib.crc32(rows):x}"
-        return SavedState(
-            GatedData.load(sample, source.settings, 1), source.context, method, "pose"
-        )
+        data = GatedData.load(sample, source.settings, 1)
+        return SavedState(data, source.context, method, "pose")

@@ -22,7 +22,7 @@ _BINS, _VOXELS = 26, 28
 _MOMENTUM, _LEAST_FACTOR = 0.8, 0.2
 # Scatter is the counts, blurred by this share of the field's radius.
 _SCATTER_BLUR = 0.4
-_THINNEST = 0.03  # per cm: lung
+_THINNEST = 0.03  # In 1/cm, that of lung.
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,9 +153,7 @@ class CoarseScan:
 
         costs = torch.zeros_like(shares)
         for own, it in zip(costs[..., :voxels], readings, strict=True):
-            own += (
-                it.air and it.air * (1 - it.mu_map[self.slabs].flatten(1) / _THINNEST).clamp(0) ** 2
-            )
+            own += it.air * (1 - it.mu_map[self.slabs].flatten(1) / _THINNEST).clamp(0) ** 2
 
         def expect(shares: Tensor) -> Tensor:
             trues = (shares[..., :voxels] * per_count) @ matrix.T * factors

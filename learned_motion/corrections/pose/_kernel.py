@@ -71,9 +71,8 @@ def add_scores(
                 i, j, k = int(z), int(y), int(x)
                 at, v, u = i * plane + j * row + 4 * k, y - np.float32(j), x - np.float32(k)
                 below = _between(flat, at, row, v, u)
-                value = below + (_between(flat, at + plane, row, v, u) - below) * (
-                    z - np.float32(i)
-                )
+                rise = _between(flat, at + plane, row, v, u) - below
+                value = below + rise * (z - np.float32(i))
                 total, moment = total + value * weight, moment + value * (weight * t)
                 t, weight, ratio = t + step, weight * ratio, ratio * factor
         store(sums, 0, total)

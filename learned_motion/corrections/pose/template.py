@@ -122,10 +122,8 @@ class Template:
 
         The scanner stays behind, and sees more of one end of the patient and less of the other.
         """
-        points, slopes = (
-            voxel_centres(self.grid),
-            torch.from_numpy(self._table[..., :3]).flatten(0, 2),
-        )
+        points = voxel_centres(self.grid)
+        slopes = torch.from_numpy(self._table[..., :3]).flatten(0, 2)
         cells = (points.numpy() - probes.min(0)) / np.ptp(probes, axis=0) * CELLS
         cells = cells.clip(0, CELLS - 1).astype(int) @ CELLS ** np.arange(2, -1, -1)
         arms = points - torch.tensor(self.grid.centre).float()
@@ -159,8 +157,7 @@ def _sensitivity(scanner: CrystalScanner, grid: Grid, events: Events) -> Tensor:
     draws = int(np.clip(4 * grid.size, *_LINES))
     lines, _ = random_lines(scanner, draws)
     factors = scanner.efficiency(lines.first, lines.second) * (len(scanner) ** 2 / 2 / draws)
-    spread = Tracer(scanner.positions, grid).trace(
-        BACK, Lines(lines.posed_like(events), None, factors)
-    )
+    posed = Lines(lines.posed_like(events), None, factors)
+    spread = Tracer(scanner.positions, grid).trace(BACK, posed)
     width = _SMOOTH * scanner.radius / grid.spacing[-1]
     return gaussian_blur(torch.from_numpy(spread[1]), [0.5, width, width])
