@@ -38,7 +38,7 @@ def find_aside(pooled: Pooled, along: bool = True) -> Matrices | None:
     )
     if pooled.mu_map is None or (scan := coarse_scan(next(halves))) is None:
         return None
-    grid = scan.box.with_shape([2 * size for size in scan.box.shape])
+    grid = scan.box.with_shape(tuple(2 * size for size in scan.box.shape))
     fine = map_on(pooled.mu_map, grid).clamp(min=0)
     # A turn counts by how far it moves the skin.
     units = scan.step * np.array([1, 1, 1, 1.5 / scan.radius, 0, 0])
