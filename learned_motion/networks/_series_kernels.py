@@ -67,8 +67,9 @@ def pool_evidence(
 @kernel
 def _roots_and_mean(gates: Array, gains: Array, offset: np.float32, roots: Array) -> Array:
     tiny, zero, size = np.float32(1e-6), np.float32(0), roots[0].size
-    sums = np.full(size, tiny * np.sqrt(offset), np.float32)
-    totals = np.full(size, tiny, np.float32)
+    sums, totals = np.empty(size, np.float32), np.empty(size, np.float32)
+    for i in range(size):
+        sums[i], totals[i] = tiny * np.sqrt(offset), tiny
     for gate in range(len(gates)):
         weighted, weights = gates[gate, 0].reshape(-1), gates[gate, 1].reshape(-1)
         root, gain = roots[gate].reshape(-1), gains[gate]

@@ -69,15 +69,20 @@ def _sweep(
     the innovations. Columns beyond the axes of the `variances` go through the same filters.
     """
     (count, columns), axes = values.shape, len(variances)
-    later, doubts = values.copy(), np.full(values.shape, 1 / weights[-1])
+    # Each other way to make an array would take numba a tenth of a second to compile.
+    later, doubts = np.zeros(values.shape), np.zeros(values.shape)
+    means, news, steps = np.zeros(values.shape), np.zeros(values.shape), np.zeros((count, axes))
+    mean, doubt = np.zeros(columns), np.zeros(columns)
+    known, odds = np.zeros(axes), np.zeros(len(_SIZES))
+    for j in range(columns):
+        later[-1, j], doubts[-1, j] = values[-1, j], 1 / weights[-1]
     for k in range(count - 2, -1, -1):
         for j in range(columns):
             before = 1 / (doubts[k + 1, j] + _SIZES[sizes[k + 1]] * variances[j % axes])
             doubts[k, j] = 1 / (before + weights[k])
             later[k, j] = (later[k + 1, j] * before + values[k, j] * weights[k]) * doubts[k, j]
-    means, steps, known = later.copy(), np.zeros((count, axes)), np.zeros(axes)
-    mean, doubt = values[0].copy(), np.full(columns, 1 / weights[0])
-    news, odds = np.zeros_like(values), np.empty(len(_SIZES))
+    for j in range(columns):
+        means[0, j], mean[j], doubt[j] = later[0, j], values[0, j], 1 / weights[0]
     for k in range(1, count):
         drawn = 0
         for size in range(len(_SIZES)):
