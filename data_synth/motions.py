@@ -30,12 +30,9 @@ class Motions:
         axes = [(torch.arange(size) + 0.5) * step for size, step in zip(cells, steps, strict=True)]
         self._points = torch.stack(torch.meshgrid(*axes, indexing="ij")).float()
 
-    def series(self, gates: int, nearly_solved: bool = False) -> Tensor:
+    def series(self, gates: int) -> Tensor:
         """Return each gate's velocity from gate 0, shaped `(gate, component, *cells)`."""
         rng, chance = self._rng, self._rng.random()
-        if nearly_solved:
-            patterns = torch.stack([self._nudge(), 0.3 * self._nudge()])
-            return torch.tensordot(floats(_courses(gates, rng)), patterns, 1)
         if chance < 0.05:
             return torch.zeros(gates, self._ndim, *self._cells)
         if chance < (0.45 if self._ndim == 2 else 0.33):
@@ -57,12 +54,6 @@ class Motions:
         if self._rough:
             velocity += 0.15 * size * self._field(self._ndim, max(0.45 * self._length, 5))
         return velocity + self._vector(rng.normal(0, 0.6 * size, self._ndim)) * self._drifts
-
-    def _nudge(self) -> Tensor:
-        """Move a few small places, as a solver leaves them when it has nearly converged."""
-        length = log_uniform(self._rng, 4, 14)
-        places = torch.sigmoid(3 * self._field(1, 1.5 * length) - self._rng.uniform(-1, 2.5))
-        return self._rng.uniform(0.12, 0.3) * length * places * self._field(self._ndim, length)
 
     def _breathe(self) -> Tensor:
         """Slide what lies inside the wall along it, most of all in one region."""

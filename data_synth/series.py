@@ -57,8 +57,7 @@ def make_series(shape: Sequence[int], gates: int, seed: int | Sequence[int]) -> 
     drawn = [STRIDE * size for size in cells]
     anatomy = random_anatomy(drawn, spacing, rng, textured=measure is not emitted)
     steps = STRIDE * spacing
-    nearly_solved = measure is _sparse_views and rng.random() < 0.45
-    velocity = Motions(anatomy, cells, steps, rng).series(gates, nearly_solved)
+    velocity = Motions(anatomy, cells, steps, rng).series(gates)
     velocity /= floats(steps).view(-1, *[1] * ndim)
     in_view = slice(_MARGIN // STRIDE, -_MARGIN // STRIDE)
     there, back = (flowed(each)[:, :, in_view] for each in (velocity, -velocity))
@@ -138,7 +137,7 @@ def _sparse_views(
     """Correct a guess of each gate by that gate's own few views, as the variational solvers do."""
     shape = tuple(clean.shape[1:])
     views = int(log_uniform(rng, 4, 60))
-    span = math.pi if rng.random() < 0.7 else rng.uniform(0.3, 2.5)
+    span = math.pi if rng.random() < 0.85 else rng.uniform(0.3, 2.5)
     guess = clean.mean(0) if rng.random() < 0.4 else clean[0]
     level = log_uniform(rng, 0.01, 0.5) * _typical(clean)
     strength, blur = rng.uniform(0.6, 1), rng.uniform(0.3, 1)
@@ -149,8 +148,7 @@ def _sparse_views(
         images.append(guess + noise.filtered(image - guess + level * white, response))
     if rng.random() < 0.5:
         images[0] = clean[0]
-    lift = 0.3 * guess.std() * (rng.random() < 0.5)
-    return (noise.softened(torch.stack(images), blur) + lift).clamp(min=0), torch.ones_like(clean)
+    return noise.softened(torch.stack(images), blur).clamp(min=0), torch.ones_like(clean)
 
 
 def field_of_view(shape: Sequence[int], rng: np.random.Generator) -> Tensor:

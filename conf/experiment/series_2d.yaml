@@ -17,7 +17,7 @@ optimizer:
   schedule: linear
   warmup: 0.01
 trainer:
-  max_steps: 13000
+  max_steps: 30000
   checkpoint_every: 500
 validation:
   every: 2000

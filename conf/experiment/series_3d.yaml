@@ -4,6 +4,8 @@
 defaults:
   - override /model: series
 
+model:
+  widths: [32, 48, 64]
 data:
   ndim: 3
   shape: [36, 60, 60]
@@ -17,7 +19,7 @@ optimizer:
   schedule: linear
   warmup: 0.01
 trainer:
-  max_steps: 14000
+  max_steps: 60000
   checkpoint_every: 500
 validation:
   every: 2000
