@@ -106,14 +106,16 @@ def _padding(values: Tensor, content: Tensor) -> Tensor:
     # A drawn box ends flatly too, but a cut shows anatomy or noise.
     if not bright.any() or values[bright].std(correction=0) <= 0.02 * (high - low):
         return padding
+    # Indices are found once, since a mask would be searched anew for every face.
+    inside, shining = (mask.flatten().nonzero()[:, 0] for mask in (content, bright))
     for depth in _depths(content):
-        layers = (depth - depth[content].min() + 1e-3).floor().int()
+        layers = (depth - depth.take(inside).min() + 1e-3).floor_().int()
         if layers.min() >= 0:
             continue
-        lit = torch.bincount(layers[bright], minlength=7)
+        lit, second = torch.bincount(layers.take(shining), minlength=7), content[layers == 1]
         abrupt = lit[1:3].min() >= max(_ABRUPT * lit[4:7].max(), _SMALLEST_CUT * lit.max())
         # Where even the air has noise, no exact value is measured.
-        if abrupt or (content[layers == 1].float().mean() > 0.9 and (layers == 1).sum() > 15):
+        if abrupt or (len(second) > 15 and second.float().mean() > 0.9):
             padding |= layers < 0
     for axis in range(values.ndim):
         held = bright.movedim(axis, 0).flatten(1).sum(1)

@@ -27,7 +27,7 @@ from learned_motion.networks.unet import UNet, convolution
 
 # Passes on each coarse level, on doubled pixels, on whole ones, and on finer ones than that.
 # Slices tend to have fine pixels already, and gained nothing from finer ones.
-QUICK, THOROUGH = (3, 3, 1, 0), {2: (3, 3, 2, 0), 3: (3, 3, 3, 3)}
+QUICK, THOROUGH = (2, 3, 2, 0), {2: (3, 3, 2, 0), 3: (3, 3, 3, 3)}
 _FINEST_PIXEL = 0.7
 # How many times less the sharp part of a step is damped on fine pixels than in training. Real
 # organs bend and slide more sharply than generated ones; this was chosen on a lung and a brain.
