@@ -32,6 +32,7 @@ class Anatomy:
         altered: the same after some organs have gained or lost contrast.
         density: relative to water, for attenuation.
         cavity: what lies inside the wall; None for objects that float in air.
+        heart: a bright shell that may beat, if there is one.
     """
 
     values: Tensor
@@ -39,6 +40,7 @@ class Anatomy:
     density: Tensor
     cavity: Region | None
     organs: tuple[Region, ...]
+    heart: Region | None
 
 
 def random_anatomy(
@@ -80,10 +82,20 @@ def random_anatomy(
 
     altered -= canvas.values
     _add_details(canvas, cavity, warmth, rng)
+    heart = _add_heart(canvas, warmth, rng) if rng.random() < 0.2 else None
     bounds = wall_density if cavity else xp.ones_like(altered)
     pattern = _texture(shape, spacing, rng, textured) * floats(bounds)
     values, changed = (floats(canvas.values + extra) * pattern for extra in (0, altered))
-    return Anatomy(values, changed.clamp(min=0), floats(density), cavity, tuple(organs))
+    return Anatomy(values, changed.clamp(min=0), floats(density), cavity, tuple(organs), heart)
+
+
+def _add_heart(canvas: Canvas, warmth: float, rng: np.random.Generator) -> Region:
+    radius = min(log_uniform(rng, 5, 14), 0.3 * float(canvas.extent.min()))
+    heart = Region(canvas.somewhere(0.2), radius * np.exp(rng.normal(0, 0.15, len(canvas.extent))))
+    muscle = (warmth + 0.1) * log_uniform(rng, 2, 10)
+    for size, value in ((1, muscle), (rng.uniform(0.55, 0.8), muscle * rng.uniform(0.05, 0.5))):
+        canvas.paint(heart.centre, size * heart.axes, value)
+    return heart
 
 
 def _add_details(

@@ -35,6 +35,9 @@ class Motions:
         rng, chance = self._rng, self._rng.random()
         if chance < 0.05:
             return torch.zeros(gates, self._ndim, *self._cells)
+        if self._anatomy.heart and rng.random() < 0.7:
+            beat = torch.stack([self._contract(self._anatomy.heart), 0.05 * self._wander()])
+            return torch.tensordot(floats(_beat(gates, rng)), beat, 1)
         if chance < (0.45 if self._ndim == 2 else 0.33):
             steps = torch.stack([self._wander() for _ in range(gates)])
             drawn = steps.cumsum(0) * 0.7 if rng.random() < 0.75 else steps * 0.8
@@ -103,11 +106,14 @@ class Motions:
         shift = self._vector(rng.normal(0, self._size, ndim))
         return torch.tensordot(floats(spin), offsets, 1) + shift
 
-    def _contract(self) -> Tensor:
-        """Squeeze one of the larger organs."""
-        organs = self._anatomy.organs[:3]
+    def _contract(self, heart: Region | None = None) -> Tensor:
+        """Squeeze the heart, or one of the larger organs."""
+        organs = [heart] if heart else self._anatomy.organs[:3]
         organ = organs[self._rng.integers(len(organs))]
-        reach = max(float(organ.axes.mean()) * self._rng.uniform(1, 2), 7.0)
+        size = float(organ.axes.mean())
+        reach = (
+            size * self._rng.uniform(0.7, 1.4) if heart else max(size * self._rng.uniform(1, 2), 7)
+        )
         offsets = self._offsets(organ)
         strain = self._rng.uniform(0.08, 0.4) * self._rng.choice([-1, 1])
         return strain * offsets * torch.exp(-0.5 * offsets.square().sum(0) / reach**2)
@@ -128,6 +134,12 @@ class Motions:
 
     def _vector(self, values: Vector) -> Tensor:
         return floats(values).view(-1, *[1] * self._ndim)
+
+
+def _beat(gates: int, rng: np.random.Generator) -> np.ndarray:
+    """Return two like courses that rise and fall in a part of the cycle, and then rest."""
+    phases = (np.arange(gates) / gates / rng.uniform(0.6, 1)).clip(max=1)
+    return np.sin(math.pi * phases)[:, None] ** [rng.uniform(1, 2), 2]
 
 
 def _courses(gates: int, rng: np.random.Generator) -> np.ndarray:

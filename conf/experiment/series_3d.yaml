@@ -4,8 +4,6 @@
 defaults:
   - override /model: series
 
-model:
-  widths: [32, 48, 64]
 data:
   ndim: 3
   shape: [36, 60, 60]

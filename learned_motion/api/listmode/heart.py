@@ -77,7 +77,7 @@ class Cells:
         chain = cast(Chain, context.estimator)
         # A wall that thickens would pass for a change of contrast, which the phases cannot have.
         smooth = [it for it in chain.stages if it is chain.first or isinstance(it, Refinement)]
-        whole, context = self._by_phase(), replace(context, estimator=Chain(smooth))
+        whole = self._by_phase()
         grid, template = whole.study.grid, osem(JointModel(whole), _UPDATES)
         middle, sizes = _most_changing(whole, template), np.array(grid.spacing)
         ends = (
@@ -85,21 +85,25 @@ class Cells:
             np.minimum(middle + _REACH / sizes + 1, grid.shape),
         )
         spans = [(int(start), int(stop)) for start, stop in zip(*ends, strict=True)]
-        data, found = _in_box(whole, template, spans), None
-        for _ in range(rounds):
-            found = motion_round(data, found, cast(MmlemSettings, data.settings), context)
-        assert found is not None
-        scores = list(found.verdict.scores.values())
-        score = sum(scores) / math.sqrt(len(scores)) if scores else None
-        if not found.moving or (score is not None and score < _SURE):
-            return Contraction(spans, None, score)
-        box = data.study.grid
-        fields = torch.stack([found.field_on(box, State(k)).cpu() for k in range(PHASES)])
+        data = _in_box(whole, template, spans)
+        box, settings = data.study.grid, cast(MmlemSettings, data.settings)
         away = (voxel_centres(box).numpy() - (grid.affine @ (*middle, 1))[:3]) @ box.direction
         kept = torch.tensor(((_REACH - np.abs(away)) / _FADE).clip(0, 1).prod(1)).float()
-        fields = fields * voxel_sizes(box, fields) * kept.view(box.shape)
-        missed = score is not None and fields.norm(dim=1).max() < _LEAST_MM
-        return Contraction(spans, None if missed else fields, score)
+        # A network may miss a beat that the counts confirm. Refinement then starts from rest.
+        for stages in filter(None, (smooth, smooth[1:])):
+            found, own = None, replace(context, estimator=Chain(stages))
+            for _ in range(rounds):
+                found = motion_round(data, found, settings, own)
+            assert found is not None
+            scores = list(found.verdict.scores.values())
+            score = sum(scores) / math.sqrt(len(scores)) if scores else None
+            if not found.moving or (score is not None and score < _SURE):
+                break
+            fields = torch.stack([found.field_on(box, State(k)).cpu() for k in range(PHASES)])
+            fields = fields * voxel_sizes(box, fields) * kept.view(box.shape)
+            if score is None or fields.norm(dim=1).max() >= _LEAST_MM:
+                return Contraction(spans, fields, score)
+        return Contraction(spans, None, score)
 
     def through(self, heart: Heartbeat) -> GatedData:
         """Return the gates of the breath, each as a function of its image in diastole.
