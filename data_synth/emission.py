@@ -30,7 +30,7 @@ def early_images(
     """
     gates, plane = len(activity), activity.shape[-2:]
     # Mostly as in a reconstruction, which keeps about a count a voxel in each subset.
-    suited = float((activity * exposures).mean()) if rng.random() < 0.7 else rng.uniform(0, 14)
+    suited = float(activity.mean() * exposures.mean()) if rng.random() < 0.7 else rng.uniform(0, 14)
     count = min(_SUBSETS, key=lambda subsets: abs(subsets - suited))
     with torch.device("cpu"):
         subsets = _matrices(*plane, count, activity.device)

@@ -338,3 +338,13 @@ def test_a_cut_patch_or_a_barely_seen_one_proves_no_change_of_contrast():
     assert slab_with_spot(middle, 1.4, 1.0)
     assert not slab_with_spot(middle, 1.4, 0.22)
     assert not slab_with_spot(corner, 2.0, 1.0)
+
+
+@pytest.mark.parametrize(("ndim", "side"), [(2, 64), (3, 32)])
+def test_a_plain_ring_that_shrinks_is_not_taken_for_one_that_fills(ndim, side):
+    radius = torch.tensor(np.linalg.norm(np.indices([side] * ndim) - (side - 1) / 2, axis=0))
+    discs = [(size * side / 64 + 0.5 - radius.float()).clamp(0, 1) for size in (18, 13, 15, 8)]
+    moving, fixed = discs[0] - 0.8 * discs[1], discs[2] - 0.8 * discs[3]
+    grid = lm.Grid(moving.shape, (2.0,) * ndim)
+    warped = lm.register(lm.Image(moving, grid), lm.Image(fixed, grid), labels=False).warped
+    assert (warped.values - fixed).norm() < 0.25 * (moving - fixed).norm()

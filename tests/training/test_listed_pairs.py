@@ -55,7 +55,7 @@ def test_validation_is_what_evaluate_gives_for_the_held_out_pair(ndim, keys, run
     out, shape = Path("run"), f"data.shape={[16] * ndim}".replace(" ", "")
     assert run_train(out, "data=pairs.csv", shape, "trainer.max_steps=2", *keys) == 0
     (held,) = json.loads((out / "subjects.json").read_text())["validation"]
-    rows = lm.evaluate("pairs.csv", weights=out / "weights.safetensors", refine=False, check=False)
+    rows = lm.evaluate("pairs.csv", weights=out / "weights.safetensors", check=False)
     (row,) = (row for row in rows if held.startswith(row["moving"]))
     for name in ("dice", "landmarks_mm"):
         assert curve(out, f"val/{name}")[2] == pytest.approx(row[name], rel=1e-3)
