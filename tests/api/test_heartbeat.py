@@ -7,7 +7,9 @@ import pytest
 import torch
 
 import learned_motion as lm
+from learned_motion.api.listmode.heartbeat import PHASES
 from learned_motion.core.motion import voxel_centres
+from learned_motion.networks.series import SeriesNetwork
 
 PLAIN = {"durations": 30, "scatter": False, "background": 0}
 QUICK = {"iterations": 3, "n_outer": 1, "n_init": 16}
@@ -60,6 +62,20 @@ def test_the_image_has_the_hollow_ventricle_of_diastole(scan, result):
     )
     assert abs(found - truth) < 0.85 * abs(before - truth)
     assert "The heart beat" in " ".join(result.report_content().motions)
+
+
+def test_a_beat_that_the_network_misses_is_found_from_rest(scan, monkeypatch):
+    whole = SeriesNetwork.series
+
+    def timid(network, images, weights):
+        found, share = whole(network, images, weights), 0.05 if images.shape[1] == PHASES else 1
+        return found._replace(fields=[share * found.fields[-1]], spread=share * found.spread)
+
+    monkeypatch.setattr(SeriesNetwork, "series", timid)
+    # Without the network, so small a scan confirms its beat by only three deviations.
+    monkeypatch.setattr("learned_motion.api.listmode.heart._SURE", 2.0)
+    found = lm.reconstruct(scan.study, uncorrected=False, **QUICK | {"iterations": 1})
+    assert found.details["heart"]["max_mm"] > 2
 
 
 def test_a_still_heart_gets_no_contraction():

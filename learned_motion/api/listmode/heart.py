@@ -89,7 +89,7 @@ class Cells:
         box, settings = data.study.grid, cast(MmlemSettings, data.settings)
         away = (voxel_centres(box).numpy() - (grid.affine @ (*middle, 1))[:3]) @ box.direction
         kept = torch.tensor(((_REACH - np.abs(away)) / _FADE).clip(0, 1).prod(1)).float()
-        # A network may miss a beat that the counts confirm. Refinement then starts from rest.
+        # A network may miss a beat. Refinement then starts from rest.
         for stages in filter(None, (smooth, smooth[1:])):
             found, own = None, replace(context, estimator=Chain(stages))
             for _ in range(rounds):
@@ -98,7 +98,7 @@ class Cells:
             scores = list(found.verdict.scores.values())
             score = sum(scores) / math.sqrt(len(scores)) if scores else None
             if not found.moving or (score is not None and score < _SURE):
-                break
+                continue
             fields = torch.stack([found.field_on(box, State(k)).cpu() for k in range(PHASES)])
             fields = fields * voxel_sizes(box, fields) * kept.view(box.shape)
             if score is None or fields.norm(dim=1).max() >= _LEAST_MM:
