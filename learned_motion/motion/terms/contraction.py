@@ -11,6 +11,7 @@ from learned_motion.deform.fields import derivative
 from learned_motion.deform.sampling import pull
 from learned_motion.deform.smoothing import resize
 from learned_motion.motion.terms.elasticity import elastic_step
+from learned_motion.motion.terms.quadratic import image_slopes
 from learned_motion.networks.matching import onto
 from learned_motion.networks.matching_evidence import blurred, typical_is_one
 from learned_motion.networks.series_evidence import reduced
@@ -64,6 +65,6 @@ def remaining_contraction(pair: Tensor, known: Tensor, field: Tensor) -> Tensor:
         unlike = blurred(residual.square(), 1.5) / variance
         unlike = (unlike - _NOISE * unlike[darker > _LIT].median()).clamp(min=0)
         trust = seen * swollen * unlike / (unlike + _UNLIKE) / variance
-        slopes = torch.stack([derivative(mean, axis) for axis in range(ndim)])
+        slopes = image_slopes(mean, [1.0] * ndim)
         change += length * elastic_step(slopes, residual[0, 0], trust[0, 0], change, gaps, springs)
     return onto(blurred(change[None], 0.6), field.shape[2:]) * resize(swollen, field.shape[2:])
