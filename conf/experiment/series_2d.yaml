@@ -8,7 +8,7 @@ data:
   ndim: 2
   shape: [136, 136]
   batch_size: 4
-  reuse: 12
+  reuse: 8
   cache_mb: 2048
   workers: 0
 optimizer:
@@ -17,7 +17,7 @@ optimizer:
   schedule: linear
   warmup: 0.01
 trainer:
-  max_steps: 30000
+  max_steps: 40000
   checkpoint_every: 500
 validation:
   every: 2000

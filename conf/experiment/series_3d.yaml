@@ -4,11 +4,13 @@
 defaults:
   - override /model: series
 
+model:
+  widths: [32, 48, 64]
 data:
   ndim: 3
-  shape: [36, 60, 60]
+  shape: [32, 60, 60]
   batch_size: 2
-  reuse: 10
+  reuse: 8
   cache_mb: 3072
   workers: 0
 optimizer:
@@ -17,7 +19,7 @@ optimizer:
   schedule: linear
   warmup: 0.01
 trainer:
-  max_steps: 60000
+  max_steps: 52000
   checkpoint_every: 500
 validation:
   every: 2000

@@ -83,11 +83,21 @@ class RegistrationModule(LightningModule):
         return {"loss": loss, **{name: term.detach() for name, term in terms.items()}}
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        parts = [list(self.parameters())]
         if isinstance(self.network, SeriesNetwork):
             # Now and then the gradient overflows in the solver, which says nothing of the run.
-            for parameter in self.parameters():
+            for parameter in parts[0]:
                 if parameter.grad is not None:
                     parameter.grad.nan_to_num_(0, 0, 0)
+            # Clipped together, a hard pair for one half would silence the other's step.
+            named = list(self.network.named_parameters())
+            parts = [
+                [it for name, it in named if name.startswith("matcher") == second]
+                for second in (False, True)
+            ]
+        if clip := self.settings.optimizer.clip:
+            for part in parts:
+                nn.utils.clip_grad_norm_(part, clip)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["clock"] = [self.seconds, self.waited]

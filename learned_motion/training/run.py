@@ -125,7 +125,8 @@ def _fit(
     plan = replace(plan, network=copy.deepcopy(plan.network))
     settings, limits = plan.settings, plan.settings.trainer
     devices, nodes = limits.devices, limits.num_nodes
-    ddp = DDPStrategy(find_unused_parameters=plan.model["name"] == CUSTOM)
+    # The default network's matcher rests in most steps.
+    ddp = DDPStrategy(find_unused_parameters=plan.model["name"] in (CUSTOM, "series"))
     module: type[RegistrationModule] = RegistrationModule
     batches: Callable[..., Any] = partial(SampleStream, plan.training, settings.data, settings.seed)
     if is_unrolled(plan):
@@ -140,7 +141,6 @@ def _fit(
             num_nodes=nodes,
             strategy=ddp if devices * nodes > 1 else "auto",
             precision=limits.precision,
-            gradient_clip_val=settings.optimizer.clip or None,
             callbacks=[supervisor, *callbacks],
             plugins=[Checkpoints(plan.recipe()), *environment(launch)],
             default_root_dir=plan.out,

@@ -17,6 +17,11 @@ _GATES = 6
 # Pairs are the cheapest to train on.
 _GATES_IN_A_BATCH = (2, 2, 2, 2, 3, 4, 4, 4, 6, 6)
 _CROPPED_SHARE, _SMALLEST_CROP = 0.3, 0.6
+# The matcher learns in a fifth of the first half's steps, each of which costs it four times as
+# much. So only some batches have pairs, and these have half of the series' voxels.
+_PAIRED_SHARE, _PAIR_SIZE = 0.25, 0.5
+# A shorter side has no room for the matcher's three scales.
+_SMALLEST_PAIR = 32
 
 
 @dataclass(frozen=True)
@@ -32,19 +37,20 @@ class GeneratedSeries(Source):
         return 4 * sum(map(math.prod, self._shapes))
 
     def __getitem__(self, seed: Sequence[int]) -> Tensor:
-        pair = make_labelled_pair(self.shape, (*seed, 1)) if self.with_pairs else ()
+        pair = make_labelled_pair(self._pair_shape, (*seed, 1)) if self.with_pairs else ()
         return torch.cat([it.flatten() for it in (*make_series(self.shape, _GATES, seed), *pair)])
 
     def batch(self, samples: Sequence[Tensor], rngs: Sequence[np.random.Generator]) -> Lesson:
         """Keep equally many gates of each series, flip it at random, and sometimes crop it."""
         gates, series, pairs = int(rngs[0].choice(_GATES_IN_A_BATCH)), [], []
+        paired = self.with_pairs and rngs[0].random() < _PAIRED_SHARE
         for sample, rng in zip(samples, rngs, strict=True):
             parts = sample.split([math.prod(shape) for shape in self._shapes])
             images, weights, displacement, support, *pair = map(Tensor.view, parts, self._shapes)
             others = np.sort(rng.choice(np.arange(1, _GATES), gates - 1, replace=False)).tolist()
             kept = [0, *(others if rng.random() < 0.6 else range(1, gates))]
             series.append(_flipped([images[kept], weights[kept], displacement[kept], support], rng))
-            pairs += [_flipped(pair, rng)] if pair else []
+            pairs += [_flipped(pair, rng)] if paired else []
         whole = Series(*map(torch.stack, zip(*series, strict=True)))
         return Lesson(
             _cropped(whole, rngs[0]) if rngs[0].random() < _CROPPED_SHARE else whole,
@@ -52,14 +58,21 @@ class GeneratedSeries(Source):
         )
 
     @property
+    def _pair_shape(self) -> tuple[int, ...]:
+        scale = _PAIR_SIZE ** (1 / len(self.shape))
+        return tuple(max(round(size * scale), min(size, _SMALLEST_PAIR)) for size in self.shape)
+
+    @property
     def _shapes(self) -> list[tuple[int, ...]]:
-        cells = [math.ceil(size / STRIDE) for size in self.shape]
+        pair = _part_shapes(self._pair_shape, 2)
+        pair.append((2, LABELS, *pair[0][1:]))
+        return _part_shapes(self.shape, _GATES) + (pair if self.with_pairs else [])
 
-        def of(gates: int) -> list[tuple[int, ...]]:
-            images = (gates, *(STRIDE * size for size in cells))
-            return [images, images, (gates, len(cells), *cells), (1, *cells)]
 
-        return of(_GATES) + ([*of(2), (2, LABELS, *of(2)[0][1:])] if self.with_pairs else [])
+def _part_shapes(shape: Sequence[int], gates: int) -> list[tuple[int, ...]]:
+    cells = [math.ceil(size / STRIDE) for size in shape]
+    images = (gates, *(STRIDE * size for size in cells))
+    return [images, images, (gates, len(cells), *cells), (1, *cells)]
 
 
 def _flipped(parts: list[Tensor], rng: np.random.Generator) -> list[Tensor]:
