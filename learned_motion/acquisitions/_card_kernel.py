@@ -30,8 +30,8 @@ def follow(
         flat, axis = tl.load(ray + 4), tl.load(ray + 5)
         square = flat * flat
     else:
-        one = points + 4 * tl.load(first + number).to(tl.int64)
-        other = points + 4 * tl.load(second + number).to(tl.int64)
+        one = points + 3 * tl.load(first + number).to(tl.int64)
+        other = points + 3 * tl.load(second + number).to(tl.int64)
         z, y, x = tl.load(one), tl.load(one + 1), tl.load(one + 2)
         dz, dy, dx = tl.load(other) - z, tl.load(other + 1) - y, tl.load(other + 2) - x
         square, axis = dy * mm_y * dy * mm_y + dx * mm_x * dx * mm_x, tl.zeros_like(z)

@@ -23,7 +23,7 @@ class CardLines:
 
     Attributes:
         shape, spacing: of the `(z, y, x)` image that the kernel reads.
-        points: a row for each crystal: z, y, x and padding. For a sinogram, a row for each view
+        points: a row for each crystal: z, y and x. For a sinogram, a row for each view
             and bin: y and x of both ends, their distance in mm, and the principal axis, where 0
             leaves that to the line.
         first, second, tofs: each event's crystals and row of `bins`. For a sinogram, each plane's

@@ -8,9 +8,10 @@ import gc
 import os
 import pickle
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -24,6 +25,7 @@ Outcome = TypeVar("Outcome")
 
 # Everything in "fast math" except the promise that no value is NaN or infinite.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}
+_in_share = ContextVar("in_share", default=False)
 
 
 class _Checksummed(CompileResultCacheImpl):
@@ -100,17 +102,34 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
 def in_chunks(work: Callable[[int, int], Outcome], count: int, smallest: int = 1) -> list[Outcome]:
     """Call `work(start, stop)` on one share of `range(count)` for each thread.
 
-    No share is below `smallest`, so small jobs stay on the calling thread.
+    No share is below `smallest`, so small jobs stay on the calling thread. So do all that a share
+    starts, which would otherwise wait for the threads that are busy with the others.
     """
     threads = torch.get_num_threads()
     chunks = max(1, min(threads, count // max(smallest, 1)))
-    if chunks == 1:
+    if chunks == 1 or _in_share.get():
         return [work(0, count)]
+
+    def share(start: int, stop: int) -> Outcome:
+        token = _in_share.set(True)
+        try:
+            return work(start, stop)
+        finally:
+            _in_share.reset(token)
+
     edges = [count * chunk // chunks for chunk in range(chunks + 1)]
     pool = _pool(os.getpid(), threads - 1)
-    others = [pool.submit(work, edges[chunk], edges[chunk + 1]) for chunk in range(1, chunks)]
+    others = [pool.submit(share, edges[chunk], edges[chunk + 1]) for chunk in range(1, chunks)]
     try:
-        first = work(0, edges[1])
+        first = share(0, edges[1])
     finally:
         wait(others)
     return [first, *(other.result() for other in others)]
+
+
+def in_threads(work: Callable[[Any], Outcome], items: Sequence[Any]) -> list[Outcome]:
+    """Return `work(item)` for each item. Fewer than one for each thread go in turn, each on all."""
+    if len(items) < torch.get_num_threads():
+        return list(map(work, items))
+    shares = in_chunks(lambda start, stop: list(map(work, items[start:stop])), len(items))
+    return [outcome for share in shares for outcome in share]

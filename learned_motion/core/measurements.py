@@ -1,7 +1,7 @@
 """What a gate measured, in the form that a solver asks for: a sinogram, events or anything else."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Self
 
 from torch import Tensor
@@ -68,6 +68,10 @@ class Likelihood(ABC):
         """Do the same, but keep no image: ask for the map and find the sensitivity each time."""
         return self.with_mu_map(mu_map())
 
+    def joined(self, others: Sequence["Likelihood"]) -> Sequence["Likelihood"]:
+        """Return this and further subsets of the gate in fewer parts, if that is quicker."""
+        return [self, *others]
+
 
 class Measurements(ABC):
     """A gate's data. `Gate.data` is one of these, or else an array that stands for a sinogram.
@@ -93,6 +97,10 @@ class Measurements(ABC):
     @abstractmethod
     def usual_subsets(self, gate: "Gate") -> int:
         """Return the number of subsets that suits the data."""
+
+    def has_tof(self, gate: "Gate") -> bool:
+        """Tell whether the counts have a time of flight, with which EM converges sooner."""
+        return False
 
     def most_gamma(self, gate: "Gate") -> float:
         """Return how far `prior=rdp` may go in keeping edges, where the counts choose for it."""

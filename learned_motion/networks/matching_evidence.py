@@ -27,7 +27,8 @@ class Encoder(nn.Module):
         super().__init__()
         self.filters = convolution(ndim, 1, filters, 3)
         self.filters.register_parameter("bias", None)
-        self.mix = nn.Parameter(torch.randn(features, filters) / math.sqrt(filters))
+        # Loading builds on the meta device, where this would take a second to import a compiler.
+        self.mix = nn.Parameter(torch.randn(features, filters, device="cpu") / math.sqrt(filters))
 
     def forward(self, detail: Tensor) -> Tensor:
         mixed = self.mix @ self.filters(detail).abs().flatten(2)

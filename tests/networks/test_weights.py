@@ -58,7 +58,7 @@ def test_loading_the_default_network_imports_no_training_library(path):
     script = (
         "import sys; from learned_motion.networks.weights import load_weights;"
         "load_weights(sys.argv[1]); import learned_motion.training.run_logging;"
-        "print({'pytorch_lightning', 'monai', 'voxelmorph', 'wandb'} & set(sys.modules))"
+        "print({'pytorch_lightning', 'monai', 'voxelmorph', 'wandb', 'sympy'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script, path]).strip() == b"set()"
 

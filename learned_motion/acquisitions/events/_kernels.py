@@ -2,17 +2,16 @@
 
 A line steps through the planes across its principal axis, and weighs the four voxels around each
 crossing. The image is packed (see `packing`) so that those four lie side by side. `lay_out`
-describes a batch of lines, and `follow` finds their weights 16 planes at a time.
+describes a batch of lines side by side, and `follow` finds their weights 16 planes at a time.
 """
 
 import math
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import NDArray
 
-from learned_motion.acquisitions._compiling import lean_kernel, subroutine
+from learned_motion.acquisitions._compiling import inlined, lean_kernel
 from learned_motion.core._vectors import (
     at_least,
     at_most,
@@ -20,71 +19,54 @@ from learned_motion.core._vectors import (
     interleaved,
     summed,
 )
-from learned_motion.core.kernels import kernel
 from learned_motion.core.simd import lanes, load, prefetch, store, zeros
 
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
+Triple = tuple[np.float32, ...]
 
 # With p the line's integral: PROJECT gives p. BACK spreads `factor`. EXPECT gives
 # e = factor * p + offset, and RATIO also spreads factor / e. TRANSMIT spreads factor * exp(-p).
 PROJECT, EXPECT, RATIO, TRANSMIT, BACK = range(5)
 LEAST_EXPECTED = 1e-20
-BLOCK = 16
-# The columns of a time-of-flight bin, of an axis's packed image, and of a line that is laid out.
-CENTRE, REACH, INVERSE_SIGMA, HALF_WIDTH, GAIN = range(5)
-START, PLANE_STRIDE, ROW_STRIDE, PLANES, COLUMNS, ROWS = range(6)
-U, U_STEP, V, V_STEP, T, T_STEP, HALF, SCALE = range(8)
-AXIS, FIRST, COUNT = range(3)
+BLOCK, BATCH = 16, 2048
+# The columns of a time-of-flight bin. At `t` mm from its centre, its probability is a polynomial
+# in `STRETCH * |t| + SHIFT`, but no less than -1. The coefficients start with the highest power's.
+CENTRE, REACH, STRETCH, SHIFT, SERIES = range(5)
+TERMS = 10
+# A sheet describes a batch of lines, with a row for each quantity. It is flat, so that the compiler
+# sees that rows never overlap, and padded, so that they do not compete for a place in the cache.
+ROW = BATCH + 16
+Z, Y, X, END_Z, END_Y, END_X, MIDDLE, SPAN = range(0, 8 * ROW, ROW)
+AXIS, FIRST, COUNT, U, U_STEP, V, V_STEP, MM, MM_STEP, SHEET = range(8 * ROW, 18 * ROW, ROW)
 
+_UNROLLED = 64
 _BLOCK, _QUAD = lanes(BLOCK), lanes(4)
 _LANE_NUMBERS = np.arange(BLOCK, dtype=np.float32)
 _ZERO, _HALF, _ONE, _TINY = (np.float32(number) for number in (0, 0.5, 1, 1e-12))
-_TAIL = 4.0
-_AHEAD, _SLOTS = 1, 2
-
-
-def _normal_series() -> tuple[np.float32, ...]:
-    """Return Horner's coefficients of `(Phi(x) - 1/2) / x` in `2 (x / 4)^2 - 1`, good to 2e-5."""
-
-    def exact(s: Floats) -> Floats:
-        x = _TAIL * np.sqrt((s + 1) / 2)
-        return np.array([math.erf(each / math.sqrt(2)) for each in x]) / (2 * x)
-
-    series = Chebyshev.interpolate(exact, 9).convert(kind=Polynomial)
-    return tuple(series.coef[::-1].astype(np.float32))
-
-
-_SERIES = _normal_series()
-
-
-@subroutine
-def _normal(x: Any) -> Any:
-    """Return the normal distribution function, less a half."""
-    x = at_most(at_least(x, -_TAIL), _TAIL)
-    s = x * x * (2 / _TAIL**2) - 1
-    value = s * _SERIES[0] + _SERIES[1]
-    for power in range(2, len(_SERIES)):
-        value = value * s + _SERIES[power]
-    return x * value
 
 
 @lean_kernel
 def find_ends(
     points: Floats,
+    bins: Floats,
     first: Integers,
     second: Integers,
     tof: Integers,
     index: Integers,
-    ends: Floats,
+    sheet: Floats,
     tofs: Integers,
 ) -> None:
     """Look up the two ends and the time-of-flight bin of the events at `index`."""
     for line in range(len(index)):
-        at = index[line]
-        one, other, tofs[line] = first[at], second[at], tof[at]
-        store(ends, 8 * line, load(points, 4 * np.int64(one), _QUAD))
-        store(ends, 8 * line + 4, load(points, 4 * np.int64(other), _QUAD))
+        at = np.uint64(index[line])
+        one, other = first[at], second[at]
+        for axis in range(3):
+            sheet[np.uint64(Z + axis * ROW + line)] = points[one, axis]
+            sheet[np.uint64(END_Z + axis * ROW + line)] = points[other, axis]
+        tofs[line] = row = np.uint32(min(tof[at], len(bins) - 1))
+        for column in (CENTRE, REACH):
+            sheet[np.uint64(MIDDLE + column * ROW + line)] = bins[row, column]
 
 
 @lean_kernel
@@ -100,128 +82,152 @@ def move_ends(matrices: Floats, poses: Integers, ends: Floats) -> None:
                 )
 
 
+@inlined
+def _crossing(place: Any, step: Any, size: Any) -> tuple[Any, Any]:
+    """Return the planes between which a coordinate is within a packed plane's border."""
+    planes = _ONE / (step + math.copysign(_TINY, step))
+    enters, leaves = -place * planes, (size + _ONE - place) * planes
+    return min(enters, leaves), max(enters, leaves)
+
+
 @lean_kernel
-def lay_out(
-    ends: Floats,
-    tofs: Integers,
-    spacing: Floats,
-    bins: Floats,
-    layouts: Integers,
-    slopes: Floats,
-    ranges: Integers,
-) -> int:
+def lay_out(sheet: Floats, count: int, shape: Triple, spacing: Triple) -> int:
     """Describe each line by its first plane, and return a bit for each principal axis in use.
 
-    `ends` is `(line, 2, 4)`: z, y and x in voxels, and padding. `tofs` names each line's row of
-    `bins`, without which there is no time of flight.
+    The ends are in voxels. The loop has no branch, so it runs in vector registers.
     """
-    used = 0
-    for line in range(len(ends)):
-        dz = ends[line, 1, 0] - ends[line, 0, 0]
-        dy = ends[line, 1, 1] - ends[line, 0, 1]
-        dx = ends[line, 1, 2] - ends[line, 0, 2]
-        length = np.sqrt((dz * spacing[0]) ** 2 + (dy * spacing[1]) ** 2 + (dx * spacing[2]) ** 2)
-        axis = np.uint32((1 + (abs(dx) > abs(dy))) * (abs(dz) <= max(abs(dx), abs(dy))))
-        across, up = np.uint32(2 - (axis >> 1)), np.uint32(axis == 0)
-        start, end = ends[line, 0, axis], ends[line, 1, axis]
-        middle, inverse = _HALF * (start + end), _ONE / (end - start)
+    (nz, ny, nx), (sz, sy, sx), used = shape, spacing, np.int32(0)
+    # A remainder would be rounded otherwise, and a line's integral would depend on its place.
+    for line in range(-(-count // _UNROLLED) * _UNROLLED):
+        z, y, x = sheet[Z + line], sheet[Y + line], sheet[X + line]
+        dz, dy, dx = sheet[END_Z + line] - z, sheet[END_Y + line] - y, sheet[END_X + line] - x
+        length = np.sqrt(dz * sz * dz * sz + dy * sy * dy * sy + dx * sx * dx * sx)
+        steep = abs(dz) > max(abs(dx), abs(dy))
+        sideways = (abs(dx) > abs(dy)) & ~steep
+        # Along the planes, the columns and the rows: the line's start, its way, and their number.
+        start, way, planes = (z, dz, nz) if steep else (x, dx, nx) if sideways else (y, dy, ny)
+        u, u_way, columns = (y, dy, ny) if sideways else (x, dx, nx)
+        v, v_way, rows = (y, dy, ny) if steep else (z, dz, nz)
+        inverse = _ONE / way
+        u_step, v_step, mm_step = u_way * inverse, v_way * inverse, length * inverse
         # The two other coordinates count from the packed image's border, and hold at plane 0.
-        u_step = (ends[line, 1, across] - ends[line, 0, across]) * inverse
-        v_step = (ends[line, 1, up] - ends[line, 0, up]) * inverse
-        u = ends[line, 0, across] + _ONE - start * u_step
-        v = ends[line, 0, up] + _ONE - start * v_step
-        low = max(min(start, end), _ZERO)
-        high = min(max(start, end), np.float32(layouts[axis, PLANES] - 1))
-        for place, step, size in ((u, u_step, COLUMNS), (v, v_step, ROWS)):
-            planes = _ONE / (step + math.copysign(_TINY, step))
-            enters, leaves = -place * planes, (np.float32(layouts[axis, size] + 1) - place) * planes
-            low, high = max(low, min(enters, leaves)), min(high, max(enters, leaves))
-        mm_per_plane = length * inverse
-        scale = abs(mm_per_plane)
-        if len(bins):
-            tof = tofs[line]
-            planes = _ONE / mm_per_plane
-            middle += bins[tof, CENTRE] * planes
-            reach = bins[tof, REACH] * abs(planes)
-            low, high = max(low, middle - reach), min(high, middle + reach)
-            scale *= bins[tof, GAIN]
-            slopes[line, T_STEP] = mm_per_plane * bins[tof, INVERSE_SIGMA]
-            slopes[line, HALF] = bins[tof, HALF_WIDTH]
-        first = np.ceil(low)
-        hits = (high >= first) & (length > 0)
-        ranges[line, AXIS] = axis
-        ranges[line, FIRST] = np.int32(first) if hits else 0
-        ranges[line, COUNT] = np.int32(high - first) + 1 if hits else 0
-        slopes[line, U], slopes[line, U_STEP] = u + first * u_step, u_step
-        slopes[line, V], slopes[line, V_STEP] = v + first * v_step, v_step
-        slopes[line, T], slopes[line, SCALE] = (first - middle) * slopes[line, T_STEP], scale
-        used |= hits << axis
-    return used
+        u, v = u + _ONE - start * u_step, v + _ONE - start * v_step
+        per_mm = _ONE / mm_step
+        middle = start + _HALF * way + sheet[MIDDLE + line] * per_mm
+        reach = sheet[SPAN + line] * abs(per_mm)
+        u_low, u_high = _crossing(u, u_step, columns)
+        v_low, v_high = _crossing(v, v_step, rows)
+        first = np.ceil(max(_ZERO, min(start, start + way), middle - reach, u_low, v_low))
+        high = min(planes - _ONE, max(start, start + way), middle + reach, u_high, v_high)
+        hits = (high >= first) & (length > 0) & (line < count)
+        bit = np.int32(hits * (1 if steep else 4 if sideways else 2))
+        sheet[AXIS + line], sheet[FIRST + line] = bit, first
+        sheet[COUNT + line] = np.floor(high - first) + _ONE
+        sheet[U + line], sheet[U_STEP + line] = u + first * u_step, u_step
+        sheet[V + line], sheet[V_STEP + line] = v + first * v_step, v_step
+        sheet[MM + line], sheet[MM_STEP + line] = (first - middle) * mm_step, mm_step
+        used = np.int32(used | bit)
+    return used  # type: ignore[return-value]
 
 
-@kernel
+@inlined
+def _transmitted(depth: Any) -> Any:
+    """Return `exp(-depth)`. Calling the C library from vector code would double a line's time."""
+    x = depth / np.float32(64)
+    root = _ONE + x * (_ONE + _HALF * x * (_ONE + x / np.float32(3) * (_ONE + _HALF * _HALF * x)))
+    return (_ONE / root) ** 64
+
+
+def make_buffers(planes: int, dtype: Any) -> tuple[Integers, Integers, Floats]:
+    """Return room for `follow`'s lines, and for the places and weights of two of them."""
+
+    def aligned(count: int, kind: Any) -> NDArray[Any]:
+        # A vector is stored faster within one line of the cache.
+        raw = np.empty(count + BLOCK, kind)
+        return raw[-raw.ctypes.data % 64 // raw.itemsize :][:count]
+
+    room = (planes // BLOCK + 1) * BLOCK
+    return np.empty(BATCH + 1, np.uint32), aligned(2 * room, np.int32), aligned(8 * room, dtype)
+
+
+@lean_kernel
 def follow(
     mode: int,
-    timed: bool,
-    slopes: Floats,
-    ranges: Integers,
-    layouts: Integers,
+    bit: int,
+    fetches: bool,
+    sheet: Floats,
+    tofs: Integers,
+    bins: Floats,
     source: Floats,
     target: Floats,
     factors: Floats,
     offsets: Floats,
     out: Floats,
+    buffers: tuple[Integers, Integers, Floats],
 ) -> None:
     """Project `source` along the lines into `out`, and spread values along them into `target`.
 
-    A line's weights are found a little before they are used, while its voxels are fetched.
+    Both are packed for the principal axis with that `bit`, and other lines are passed over. A
+    line's weights are found one line before they are used; if it `fetches`, so are its voxels.
     """
-    room = (max(layouts[0, PLANES], layouts[1, PLANES], layouts[2, PLANES]) // BLOCK + 1) * BLOCK
-    places, weights = np.empty(_SLOTS * room, np.int32), np.empty(4 * _SLOTS * room, source.dtype)
+    rows, planes, width, _ = source.shape
+    own, places, weights = buffers
+    plane_stride, row_stride, room, count = 2 * width, 2 * width * planes, len(places) // 2, 0
+    for line in range(len(tofs)):
+        own[count] = line
+        count += sheet[AXIS + line] == bit
     lane_numbers = load(_LANE_NUMBERS, 0, _BLOCK)
-    for line in range(len(ranges) + _AHEAD):
-        if line < len(ranges):
-            axis, count = np.uint32(ranges[line, AXIS]), np.int64(ranges[line, COUNT])
-            plane_stride, row_stride = layouts[axis, PLANE_STRIDE], layouts[axis, ROW_STRIDE]
-            start = layouts[axis, START] + ranges[line, FIRST] * plane_stride
-            slot = line % _SLOTS * room
-            for block in range(0, count, BLOCK):
+    for turn in range(count + 1):
+        if turn < count:
+            at, slot = own[turn], turn % 2 * room
+            steps, start = sheet[COUNT + at], np.int64(sheet[FIRST + at]) * plane_stride
+            scale, tof = abs(sheet[MM_STEP + at]), tofs[at]
+            t_first, t_step = (
+                sheet[MM + at] * bins[tof, STRETCH],
+                sheet[MM_STEP + at] * bins[tof, STRETCH],
+            )
+            u_first, u_step = sheet[U + at], sheet[U_STEP + at]
+            v_first, v_step = sheet[V + at], sheet[V_STEP + at]
+            wanted = lane_numbers
+            for block in range(slot, slot + np.int64(steps), BLOCK):
                 # Lanes beyond the line's end repeat its last plane, with no weight.
-                wanted = lane_numbers + block
-                plane = at_most(wanted, count - 1)
-                weight = at_least(plane - wanted + 1, 0) * slopes[line, SCALE]
-                if timed:
-                    t, half = plane * slopes[line, T_STEP] + slopes[line, T], slopes[line, HALF]
-                    weight = weight * at_least(_normal(t + half) - _normal(t - half), 0)
-                u = plane * slopes[line, U_STEP] + slopes[line, U]
-                v = plane * slopes[line, V_STEP] + slopes[line, V]
-                u = at_most(at_least(u, 0), layouts[axis, COLUMNS] + 1)
-                v = at_most(at_least(v, 0), layouts[axis, ROWS] + 1)
+                plane = at_most(wanted, steps - _ONE)
+                weight, wanted = at_least(plane - wanted + 1, 0) * scale, wanted + BLOCK
+                if bins.shape[1] > SERIES:
+                    t = plane * t_step + t_first
+                    t = at_least(at_least(t, 0 - t) + bins[tof, SHIFT], -1)
+                    chance = t * bins[tof, SERIES] + bins[tof, SERIES + 1]
+                    for term in range(SERIES + 2, SERIES + TERMS):
+                        chance = chance * t + bins[tof, term]
+                    weight = weight * at_least(chance, 0)
+                u = at_most(at_least(plane * u_step + u_first, 0), width - 2)
+                v = at_most(at_least(plane * v_step + v_first, 0), rows - 1)
                 column, row = converted(u, places), converted(v, places)
                 place = converted(plane, places) * plane_stride + row * row_stride + column * 2
-                store(places, slot + block, place + start)
-                right = weight * (u - converted(column, slopes))
-                left, v = weight - right, v - converted(row, slopes)
+                store(places, block, place + start)
+                right = weight * (u - converted(column, sheet))
+                left, v = weight - right, v - converted(row, sheet)
                 corners = (left * (1 - v), left * v, right * (1 - v), right * v)
-                store(weights, 4 * (slot + block), converted(interleaved(corners), weights))
-                for k in range(slot + block, slot + block + BLOCK):
-                    prefetch(source, places[np.uint32(k)])
-        if line < _AHEAD:
+                store(weights, 4 * block, converted(interleaved(corners), weights))
+                if fetches:
+                    for k in range(block, block + BLOCK):
+                        prefetch(source, places[np.uint64(k)])
+                        prefetch(target, places[np.uint64(k)])
+        if turn == 0:
             continue
-        done = line - _AHEAD
-        slot = done % _SLOTS * room
-        quads, value = range(slot, slot + ranges[done, COUNT], 4), factors[done]
+        done, slot = own[turn - 1], (turn - 1) % 2 * room
+        quads, value = range(slot, slot + np.int64(sheet[COUNT + done]), 4), factors[done]
         if mode != BACK:
             a = b = c = d = zeros(source, _QUAD)
             for k in quads:
-                at = np.uint32(k)
-                a = a + load(weights, 4 * k, _QUAD) * load(source, places[at], _QUAD)
-                b = b + load(weights, 4 * k + 4, _QUAD) * load(source, places[at + 1], _QUAD)
-                c = c + load(weights, 4 * k + 8, _QUAD) * load(source, places[at + 2], _QUAD)
-                d = d + load(weights, 4 * k + 12, _QUAD) * load(source, places[at + 3], _QUAD)
+                to = np.uint64(k)
+                a = a + load(weights, 4 * k, _QUAD) * load(source, places[to], _QUAD)
+                b = b + load(weights, 4 * k + 4, _QUAD) * load(source, places[to + 1], _QUAD)
+                c = c + load(weights, 4 * k + 8, _QUAD) * load(source, places[to + 2], _QUAD)
+                d = d + load(weights, 4 * k + 12, _QUAD) * load(source, places[to + 3], _QUAD)
             total = summed((a + b) + (c + d))
             if mode == TRANSMIT:
-                value *= np.exp(-total)
+                value *= _transmitted(total)
             else:
                 out[done] = total if mode == PROJECT else value * total + offsets[done]
                 if mode != RATIO or not out[done] > LEAST_EXPECTED:
@@ -229,5 +235,6 @@ def follow(
                 value /= out[done]
         for quad in quads:
             for k in range(quad, quad + 4):
-                to = places[np.uint32(k)]
-                store(target, to, load(target, to, _QUAD) + load(weights, 4 * k, _QUAD) * value)
+                voxel = places[np.uint64(k)]
+                added = load(weights, 4 * k, _QUAD) * value
+                store(target, voxel, load(target, voxel, _QUAD) + added)

@@ -29,7 +29,8 @@ _WIDEST_DEFAULT = 256
 class EventGeometry(Geometry):
     """The geometry of gates whose data are `EventMeasurements`.
 
-    With `positron_mm`, the FWHM of the positrons' range, they model the scanner's resolution.
+    With `positron_mm`, the FWHM of the positrons' range, they model the scanner's resolution. With
+    `finer`, a grid over the image's box, they take the sensitivity from the one on that grid.
 
     >>> ring = [(0, 100 * math.sin(k / 25), 100 * math.cos(k / 25)) for k in range(157)]
     >>> EventGeometry(CrystalScanner.of(ring)).default_grid().spacing
@@ -38,6 +39,7 @@ class EventGeometry(Geometry):
 
     scanner: CrystalScanner
     positron_mm: float | None = None
+    finer: Grid | None = None
 
     def __repr__(self) -> str:
         """Saved states tell studies apart by this text."""

@@ -22,14 +22,12 @@ class Hardware(Tracer):
     def __init__(self, mu_map: Image, positions: NDArray[np.float32]) -> None:
         grid = mu_map.grid.coarsened(_VOXEL_MM)
         values = resample(mu_map.values.float(), mu_map.grid, grid).numpy()
-        crystals = Tracer(positions, grid).points[:, :3]
+        crystals = Tracer(positions, grid).points
         filled = np.argwhere(values > 0)
         filled = filled[((filled > crystals.min(0) - 1) & (filled < crystals.max(0) + 1)).all(1)]
         spans = np.stack([filled.min(0), filled.max(0) + 1], 1) if len(filled) else [(0, 1)] * 3
         self._exponents = values[tuple(slice(*span) for span in spans)] * np.float32(-CM_PER_MM)
         super().__init__(positions, grid.part(spans))
-        # The sensitivity asks from the pool's threads, which must not wait for the pool.
-        self._fewest = 1 << 62
 
     def transmission(self, first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
         """Return `exp(-∫ mu)` between pairs of crystals."""

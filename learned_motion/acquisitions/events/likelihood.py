@@ -2,10 +2,10 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -22,7 +22,9 @@ from learned_motion.acquisitions.events.tracing import Lines, Tracer
 from learned_motion.acquisitions.listed_counts import ListedCounts
 from learned_motion.core.devices import is_card
 from learned_motion.core.grid import Grid
+from learned_motion.core.measurements import Likelihood
 from learned_motion.core.units import CM_PER_MM
+from learned_motion.deform.smoothing import resize
 from learned_motion.objectives.data_terms import Poisson
 from learned_motion.operators.blur import GaussianBlur, Widths
 
@@ -34,7 +36,7 @@ class Response:
     """How a gate's events see an image through one mu-map. Subsets and halves share it.
 
     Where `mu_map` is a function that makes the map, no image is kept. Where the `events` only
-    stand for stored ones, `repeats` says for how many each.
+    stand for stored ones, `repeats` says for how many each. `finer` is `EventGeometry`'s.
     """
 
     scanner: CrystalScanner
@@ -46,6 +48,7 @@ class Response:
     device: str
     mu_map: MuMap = None
     repeats: NDArray[np.int64] | None = None
+    finer: Grid | None = None
     _by_mu_map: WeakValueDictionary[int, "Response"] = field(default_factory=WeakValueDictionary)
     _shared: list[tuple[CardLines, Tensor, Tensor | None]] = field(default_factory=list)
     _by_share: dict[float, Tensor] = field(default_factory=dict, init=False)
@@ -104,8 +107,10 @@ class Response:
 
     def sensitivity(self, share: float) -> Tensor:
         if not self._by_share:
-            poses = self.events, self.repeats
-            whole = sensitivity(self.scanner, self.grid, self._map(), self.device, *poses)
+            grid, mu_map, poses = self.finer or self.grid, self._map(), (self.events, self.repeats)
+            mu_map = None if mu_map is None else resize(mu_map, grid.shape)
+            whole = sensitivity(self.scanner, grid, mu_map, self.device, *poses)
+            whole = resize(whole, self.grid.shape) * (grid.size / self.grid.size)
             image = self.blur.adjoint(whole) * (self.duration * share)
             return image if callable(self.mu_map) else self._by_share.setdefault(share, image)
         if share not in self._by_share:
@@ -118,7 +123,7 @@ class Response:
 
 
 class EventLikelihood(ListedCounts):
-    """The events at `index`, which are a random `share` of a gate's."""
+    """The events at `index`: a random `share` of a gate's, or several of those as one."""
 
     is_even_share = True
 
@@ -126,7 +131,7 @@ class EventLikelihood(ListedCounts):
         self, response: Response, index: NDArray[np.uint32], share: float, total_background: float
     ) -> None:
         self._response, self._index, self._share = response, index, share
-        self._total_background = total_background
+        self._total_background, self._shares = total_background, 1
         self.counts = float(len(index))
         self._on_card = None
         if is_card(response.device):
@@ -135,11 +140,12 @@ class EventLikelihood(ListedCounts):
 
     @property
     def sensitivity(self) -> Tensor:
-        return self._response.sensitivity(self._share)
+        return self._response.sensitivity(self._share * self._shares)
 
     @property
     def constant(self) -> float:
-        return self.counts * math.log(self._share) - self._share * self._total_background
+        background = self._shares * self._share * self._total_background
+        return self.counts * math.log(self._share) - background
 
     def expect(self, image: Tensor) -> Tensor:
         return self._trace(EXPECT, image)[0]
@@ -164,6 +170,18 @@ class EventLikelihood(ListedCounts):
         return other
 
     on_demand = with_mu_map
+
+    def joined(self, others: Sequence[Likelihood]) -> Sequence[Likelihood]:
+        """Denser lines find more of their voxels in the cache, and share one packed image."""
+        parts = [self, *cast(Sequence[EventLikelihood], others)]
+        if not others or self._on_card is not None:
+            return parts
+        index = np.concatenate([part._index for part in parts])
+        if len(index) < len(self._response.events):
+            index.sort()
+        whole = EventLikelihood(self._response, index, self._share, self._total_background)
+        whole._shares = len(parts)
+        return [whole]
 
     def _trace(self, mode: int, image: Tensor) -> tuple[Tensor, Tensor]:
         response, index = self._response, self._on_card

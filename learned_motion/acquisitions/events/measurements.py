@@ -1,7 +1,8 @@
 """Events as a gate's measurements."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -57,6 +58,20 @@ class EventMeasurements(Measurements):
             if not 0 <= values.min(initial=0) <= values.max(initial=0) < math.inf:
                 raise InputError("The events' background must be finite and not negative.")
 
+    @classmethod
+    def ordered(
+        cls,
+        scanner: CrystalScanner,
+        events: Events,
+        background_of: Callable[[Events], tuple[ArrayLike, float]],
+    ) -> Self:
+        """Sort the events first, since their background too is found sooner in that order."""
+        events.check(scanner)
+        events = events[cache_order(scanner, events).astype(np.intp)]
+        measurements = cls(events, *background_of(events))
+        measurements._sorted = True
+        return measurements
+
     @property
     def shape(self) -> tuple[int, ...]:
         return (len(self._events),)
@@ -73,6 +88,9 @@ class EventMeasurements(Measurements):
 
     def usual_subsets(self, gate: Gate) -> int:
         return max(1, min(_USUAL_SUBSETS, self.shape[0] // _EVENTS_PER_SUBSET))
+
+    def has_tof(self, gate: Gate) -> bool:
+        return _scanner(gate).tof is not None
 
     def most_gamma(self, gate: Gate) -> float:
         return super().most_gamma(gate) if _geometry(gate).positron_mm is None else _MOST_GAMMA
@@ -101,14 +119,16 @@ class EventMeasurements(Measurements):
         scanner, positron_mm = _scanner(gate), _geometry(gate).positron_mm
         given = resolution_mm or positron_mm is None
         blur = resolution_mm if given else blur_widths(scanner, grid, positron_mm or 0)
-        return Response(scanner, self._events, self._background, grid, gate.duration, blur, device)
+        own = self._events, self._background, grid, gate.duration
+        return Response(scanner, *own, blur, device, finer=_geometry(gate).finer)
 
-    def _dealt(self, gate: Gate, count: int) -> Iterator[NDArray[np.uint32]]:
+    def _dealt(self, gate: Gate, count: int) -> list[NDArray[np.uint32]]:
         self._sort(_scanner(gate))
         hands = np.random.default_rng(len(self._events)).integers(
             count, size=self.shape, dtype="u2"
         )
-        return (np.flatnonzero(hands == hand).astype(np.uint32) for hand in range(count))
+        order = np.argsort(hands, kind="stable").astype(np.uint32)
+        return np.split(order, np.bincount(hands, minlength=count).cumsum()[:-1])
 
     def memory_bytes(self, gate: Gate, grid: Grid, count: int) -> tuple[float, float]:
         kept = _BYTES_KEPT * len(self._events) + 12 * grid.size

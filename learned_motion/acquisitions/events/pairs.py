@@ -120,8 +120,9 @@ class PairTable:
         layout[:, 0] = np.cumsum(sizes) - sizes
         for row, table in zip(layout, self.tables, strict=True):
             row[1:] = (table.shape[1], 1) if table.size > 1 else (0, 0)
-        values = np.concatenate([np.zeros(0), *(t.ravel() for t in self.tables)], dtype=np.float32)
+        values = np.concatenate([*(t.ravel() for t in self.tables), np.zeros(1)], dtype=np.float32)
         scales: ArrayLike = np.ones(self.groups.shape) if self.scales is None else self.scales
+        layout = layout if sizes else np.zeros((1, 3), np.int64)
         groups = np.ascontiguousarray(self.groups, np.int32)
         return self.modules, self.starts, groups, np.array(scales, np.float32), layout, values
 
@@ -135,13 +136,15 @@ def look_up(
     out: NDArray[np.float32],
 ) -> None:
     modules, starts, groups, scales, layout, values = arrays
+    places = np.empty(len(out), np.uint64)
     for k in range(len(out)):
         high, low = max(first[k], second[k]), min(first[k], second[k])
-        m, n = modules[high], modules[low]
-        group = groups[m, n]
-        if group < 0 or high == low:
-            out[k] = 0
-            continue
+        m, n = np.uint32(modules[high]), np.uint32(modules[low])
+        group = np.uint32(max(groups[m, n], 0))
+        counts = (groups[m, n] >= 0) & (high != low)
         at = layout[group, 0] + (high - starts[m]) * layout[group, 1]
-        factor = values[at + (low - starts[n]) * layout[group, 2]]
-        out[k] = own[high] * own[low] * scales[m, n] * factor
+        places[k] = (at + (low - starts[n]) * layout[group, 2]) * counts
+        out[k] = own[high] * own[low] * scales[m, n] * np.float32(counts)
+    # The tables outgrow the cache. A loop this short waits for many of their numbers at once.
+    for k in range(len(out)):
+        out[k] *= values[places[k]]

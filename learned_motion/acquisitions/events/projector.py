@@ -15,6 +15,7 @@ from learned_motion.acquisitions.events.packing import Floats
 from learned_motion.acquisitions.events.scanner import CrystalScanner
 from learned_motion.acquisitions.events.tracing import Lines, Tracer
 from learned_motion.core.grid import Grid
+from learned_motion.core.kernels import in_threads
 
 
 class EventProjector(LineProjector):
@@ -71,6 +72,6 @@ def for_each(
     """Apply a function of one array of `shape` to a batch of them."""
     batch = values.shape[: -len(shape)]
     arrays = values.detach().reshape(batch.numel(), *shape).contiguous().numpy()
-    results = [torch.from_numpy(work(array)) for array in arrays]
+    results = [torch.from_numpy(each) for each in in_threads(work, list(arrays))]
     result = results[0] if len(results) == 1 else torch.stack(results)
     return result.reshape(*batch, *new)

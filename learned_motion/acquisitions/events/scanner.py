@@ -16,6 +16,8 @@ from learned_motion.core.image import Image
 if TYPE_CHECKING:
     from learned_motion.acquisitions.events.hardware import Hardware
 
+_PAIRS_AT_ONCE = 1 << 18
+
 
 @dataclass(frozen=True, eq=False)
 class CrystalScanner:
@@ -148,8 +150,8 @@ class CrystalScanner:
             raise InputError(f"The scanner's crystals are numbered from 0 to {len(self) - 1}.")
         values = np.empty(ends[0].shape, np.float32)
         flat, (one, other) = values.reshape(-1), (end.reshape(-1) for end in ends)
-        for start in range(0, len(flat), 1 << 20):
-            part = slice(start, start + (1 << 20))
+        for start in range(0, len(flat), _PAIRS_AT_ONCE):
+            part = slice(start, start + _PAIRS_AT_ONCE)
             a, b = (np.ascontiguousarray(end[part], np.uint32) for end in (one, other))
             look_up(a, b, own, self.pairs.arrays, flat[part])
             for each in hardware:

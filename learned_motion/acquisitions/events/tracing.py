@@ -1,25 +1,31 @@
 """Following many lines through one grid, in batches and on all threads."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.polynomial.chebyshev import chebpts2
 from numpy.typing import NDArray
 
 from learned_motion.acquisitions.card import CardLines, uploaded
 from learned_motion.acquisitions.events import _kernels
+from learned_motion.acquisitions.events._kernels import BATCH, TERMS
 from learned_motion.acquisitions.events.events import Events
-from learned_motion.acquisitions.events.packing import Floats, Packed, layouts, packed_size
+from learned_motion.acquisitions.events.packing import Floats, add_unpacked, packed, packed_size
 from learned_motion.acquisitions.events.posed import PoseTable
 from learned_motion.acquisitions.events.timing import TimeOfFlight, normal_below
 from learned_motion.core.errors import InputError
 from learned_motion.core.grid import Grid
 from learned_motion.core.kernels import in_chunks
 
-_BATCH = 4096
 _SIGMAS = 3.0
+# Within its edges by so many deviations, a wide bin takes all but 0.003% of the pairs.
+_FLAT = 4.0
+# Lines gain by fetching ahead in an image beyond the second-level cache, if few share its voxels.
+_CACHED_VOXELS, _SPARSE = 1 << 17, 4
 _MOST_PACKED = 1 << 31
 # Each thread has an image of its own to spread into, which must be worth its making.
 _VOXELS_PER_LINE = 16
@@ -44,13 +50,16 @@ class Tracer:
     def __init__(self, points: Floats, grid: Grid, tof: TimeOfFlight | None = None) -> None:
         if grid.ndim != 3:
             raise InputError("Events need a 3D image: give its shape and spacing as z, y and x.")
-        self.shape, self._layouts = grid.shape, layouts(grid.shape)
+        self.shape = grid.shape
         if packed_size(grid.shape) >= _MOST_PACKED:
             raise InputError(f"An image of {grid.size:,} voxels is too large for events.")
         self._affine, self._to_voxels = grid.affine, (to_voxels := np.linalg.inv(grid.affine))
-        self.points = (points @ to_voxels[:, :3].T + to_voxels[:, 3]).astype(np.float32, "C")
+        self.points = np.asarray(points, np.float32) @ to_voxels[:3, :3].T.astype(np.float32)
+        for axis in range(3):
+            self.points[..., axis] += np.float32(to_voxels[axis, 3])
         self._spacing, self._bins = np.array(grid.spacing, np.float32), bin_table(tof)
-        self._fewest = max(_BATCH, grid.size // _VOXELS_PER_LINE)
+        self._series = _as_series(self._bins)
+        self._fewest = max(2 * BATCH, grid.size // _VOXELS_PER_LINE)
 
     def trace(self, mode: int, lines: Lines, image: Floats | None = None) -> tuple[Floats, Floats]:
         """Return each line's result and the image of what was spread, as `mode` makes them."""
@@ -69,7 +78,7 @@ class Tracer:
             ends = self.points.take(np.stack([events.first, events.second], 1), 0)
             _kernels.move_ends(self._in_voxels(events.poses), events.pose, ends)
             rows = np.arange(0, 2 * len(events), 2, dtype=np.uint32)
-            arrays = ends.reshape(-1, 4), rows, rows + 1, events.tof, self._bins
+            arrays = ends.reshape(-1, 3), rows, rows + 1, events.tof, self._bins
         points, first, second, tofs, bins = (uploaded(each, device) for each in arrays)
         spacing = tuple(self._spacing.tolist())
         return CardLines(
@@ -96,20 +105,18 @@ class Tracer:
         image: Floats | None,
         dtype: np.dtype[Any],
     ) -> Floats:
-        source = None if image is None else Packed(self.shape, dtype, image)
-        spreads = mode >= _kernels.RATIO
-
         def work(start: int, stop: int) -> Floats:
-            target = Packed(self.shape, dtype) if spreads else None
+            total = np.zeros(self.shape if mode >= _kernels.RATIO else 0, dtype)
+            rooms = np.empty((2, packed_size(self.shape)), dtype)
             for lines, span, out in share(start, stop):
-                self._run(mode, lines, span, out, source, target)
-            total = np.zeros(self.shape if spreads else 0, dtype)
-            if target is not None:
-                target.add_to(total)
+                self._run(mode, lines, span, out, image, total, rooms)
             return total
 
+        image = None if image is None else np.ascontiguousarray(image)
         first, *others = in_chunks(work, count, fewest)
-        return sum(others, first)
+        for other in others:
+            first += other
+        return first
 
     def _run(
         self,
@@ -117,40 +124,68 @@ class Tracer:
         lines: Lines,
         span: range,
         out: Floats | None,
-        source: Packed | None,
-        target: Packed | None,
+        image: Floats | None,
+        total: Floats,
+        rooms: Floats,
     ) -> None:
-        images = [each for each in (source, target) if each is not None]
-        ones, nothing = (np.full(_BATCH, value, images[0].values.dtype) for value in (1, 0))
-        ends, tofs = np.empty((_BATCH, 2, 4), np.float32), np.empty(_BATCH, np.uint32)
-        slopes, ranges = np.zeros((_BATCH, 8), np.float32), np.empty((_BATCH, 3), np.int32)
-        events, timed = lines.events, len(self._bins) > 0
+        """Take the principal axes in turn, so that their packed images share room in the cache."""
+        ones, nothing = (np.full(BATCH, value, rooms.dtype) for value in (1, 0))
+        sheet, tofs = np.zeros(_kernels.SHEET, np.float32), np.empty(BATCH, np.uint32)
+        lay_out = self._laying_out(lines.events, sheet, tofs)
+        buffers = _kernels.make_buffers(max(self.shape), rooms.dtype)
+        fetches = math.prod(self.shape) > max(_CACHED_VOXELS, _SPARSE * len(span))
+        # The axes that each batch may still hold. The first turn finds them out.
+        left = dict.fromkeys(span[::BATCH], 7)
+        for turn, axis in enumerate((1, 2, 0)):
+            source = target = None
+            for start in [start for start, axes in left.items() if axes >> axis & 1]:
+                part = slice(start, min(start + BATCH, span.stop))
+                index = np.arange(start, part.stop) if lines.index is None else lines.index[part]
+                index = index.astype(np.intp, copy=False)
+                left[start] = lay_out(index)
+                factors, offsets = (
+                    usual if it is None else it[part] if lines.index is None else it.take(index)
+                    for it, usual in ((lines.factors, ones), (lines.offsets, nothing))
+                )
+                if turn == 0 and out is not None:
+                    # This stands for lines that miss the image.
+                    out[part] = 0 if mode == _kernels.PROJECT else offsets[: len(index)]
+                if not left[start] >> axis & 1:
+                    continue
+                if source is None:
+                    source = target = packed(image, self.shape, axis, rooms[0])
+                    if total.size and image is not None:
+                        target = packed(None, self.shape, axis, rooms[1])
+                _kernels.follow(
+                    *(mode, 1 << axis, fetches, sheet, tofs[: len(index)], self._series),
+                    *(
+                        source,
+                        target,
+                        factors,
+                        offsets,
+                        nothing if out is None else out[part],
+                        buffers,
+                    ),
+                )
+            if total.size and target is not None:
+                add_unpacked(target, axis, total)
+
+    def _laying_out(
+        self, events: Events, sheet: Floats, tofs: NDArray[np.uint32]
+    ) -> Callable[[NDArray[np.intp]], int]:
+        """Return what describes some events in the `sheet`, and tells their principal axes."""
+        box = tuple(map(np.float32, self.shape)), tuple(self._spacing)
         matrices = None if events.poses is None else self._in_voxels(events.poses)
-        for start in span[::_BATCH]:
-            part = slice(start, min(start + _BATCH, span.stop))
-            count = part.stop - start
-            whole = lines.index is None
-            index = np.arange(start, part.stop) if lines.index is None else lines.index[part]
-            index = index.astype(np.intp, copy=False)
-            factors, offsets = (
-                usual if given is None else given[part] if whole else given.take(index)
-                for given, usual in ((lines.factors, ones), (lines.offsets, nothing))
-            )
-            _kernels.find_ends(
-                self.points, events.first, events.second, events.tof, index, ends, tofs
-            )
+        ends = sheet[: _kernels.MIDDLE].reshape(2, 3, -1).transpose(2, 0, 1)
+
+        def lay_out(index: NDArray[np.intp]) -> int:
+            columns = events.first, events.second, events.tof
+            _kernels.find_ends(self.points, self._series, *columns, index, sheet, tofs)
             if matrices is not None and events.pose is not None:
                 _kernels.move_ends(matrices, events.pose.take(index), ends)
-            axes = _kernels.lay_out(
-                ends[:count], tofs, self._spacing, self._bins, self._layouts, slopes, ranges
-            )
-            for image in images:
-                image.prepare(axes)
-            _kernels.follow(
-                *(mode, timed, slopes, ranges[:count], self._layouts),
-                *(images[0].values, images[-1].values, factors, offsets),
-                nothing if out is None else out[part],
-            )
+            return _kernels.lay_out(sheet, len(index), *box)
+
+        return lay_out
 
 
 def bin_table(tof: TimeOfFlight | None) -> NDArray[np.float32]:
@@ -165,4 +200,17 @@ def bin_table(tof: TimeOfFlight | None) -> NDArray[np.float32]:
 
     kept = 1 - (area_beyond(reach - half) - area_beyond(reach + half)) / half
     columns = tof.centres, reach * tof.sigmas, 1 / tof.sigmas, half, 1 / kept
+    return np.stack(columns, 1).astype(np.float32)
+
+
+def _as_series(bins: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Fit each bin's probability for the kernels. Without any bin, one holds all of a line."""
+    if not len(bins):
+        return np.array([[0, 1e9, 0, 0]], np.float32)
+    centre, reach, per_mm, half, gain = bins.astype(float).T
+    flat, nodes = (half - _FLAT).clip(0), chebpts2(TERMS)
+    stretch = 2 / (reach * per_mm - flat)
+    t = flat + (nodes[:, None] + 1) / stretch
+    series = np.linalg.solve(np.vander(nodes), normal_below(half - t) - normal_below(-half - t))
+    columns = centre, reach, stretch * per_mm, -1 - stretch * flat, *(gain * series)
     return np.stack(columns, 1).astype(np.float32)

@@ -5,6 +5,8 @@ therefore gathered once into regular bundles on a coarser grid, and only those a
 """
 
 import math
+from functools import reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -21,13 +23,14 @@ from learned_motion.acquisitions.events.scanner import CrystalScanner
 from learned_motion.acquisitions.events.tracing import Lines, Tracer
 from learned_motion.core.devices import is_card
 from learned_motion.core.grid import Grid
-from learned_motion.core.kernels import kernel
+from learned_motion.core.kernels import in_chunks, kernel
 from learned_motion.core.poses import Matrices, moved
 from learned_motion.core.units import CM_PER_MM
 
 _MOST_CELLS, _FEW_PLANES = (128, 80, 80), 32
 _VIEWS, _TILTS_EACH_WAY, _FINEST_TILT = 48, 7, 0.05
 _PAIRS_PER_CELL, _MOST_PAIRS = 150, 16e6
+_MOST_THREADS = 4
 # Voxels that the bundles miss take the ratio of their neighbourhood.
 _NEIGHBOURS_WEIGHT = 1e-3
 
@@ -58,17 +61,21 @@ class MeanTransmission:
         else:
             spread = torch.from_numpy(self._tracer.trace(BACK, self._lines)[1])
         self._unattenuated = self._on_voxels(spread)
+        self._last: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, mu_map: Tensor) -> Tensor:
         """`mu_map` is in 1/cm, on the device and not negative."""
         missing = [-size % step for size, step in zip(self._shape, self._steps, strict=True)]
         padded = functional.pad(mu_map[None], [n for each in missing[::-1] for n in (0, each)])
         coarse = functional.avg_pool3d(padded, self._steps)[0].mul_(CM_PER_MM).contiguous()
-        if coarse.is_cpu:
+        if self._last is not None and self._last[0].equal(coarse):
+            spread = self._last[1]  # Gates that are taken as still ask in turn.
+        elif coarse.is_cpu:
             spread = torch.from_numpy(self._tracer.trace(TRANSMIT, self._lines, coarse.numpy())[1])
         else:
             lines, weights = self._on_card
             spread = lines.spread(lines.project(-coarse).exp_().mul_(weights))
+        self._last = coarse, spread
         return torch.where(self._unattenuated > 0, self._on_voxels(spread) / self._unattenuated, 1)
 
     def _on_voxels(self, cells: Tensor) -> Tensor:
@@ -98,20 +105,48 @@ def _bundles(
     # Very thin voxels would call for more offsets than the lines can fill.
     cells[2:] = np.maximum(cells[2:], reach / 256)
     halves = np.ceil(np.array([1, math.pi / 2, reach, radius]) / cells - 1e-9).astype(int)
-    sums = np.zeros(2 * halves + 1, np.float32)
     sample = PairSample(scanner, min(_PAIRS_PER_CELL * grid.size + 1e6, _MOST_PAIRS))
-    for lines in map(sample.part, range(sample.parts)):
-        turns = np.arange(len(lines)) % (len(crystals) // len(scanner)) * len(scanner)
-        pairs = lines.events.first + turns, lines.events.second + turns
-        _gather(*pairs, lines.factors, crystals, 1 / cells, sums)
-    found = np.nonzero(sums)
-    sine, view, up, aside = ((np.array(found).T - halves) * cells).T.astype(np.float32)
-    sine = sine.clip(-1, 1)
-    cosine, (cos, sin) = np.sqrt(1 - sine**2), (np.cos(view), np.sin(view))
-    along = np.stack([sine, cosine * sin, cosine * cos], 1)
-    nearest = np.stack([up * cosine, aside * cos - up * sine * sin, -aside * sin - up * sine * cos])
-    ends = np.stack([nearest.T - reach * along, nearest.T + reach * along], 1)
-    return ends.reshape(-1, 3), sums[found]
+    by_pose = crystals.reshape(-1, len(scanner), 3).astype(np.float32)
+
+    def gather(start: int, stop: int) -> NDArray[np.float32]:
+        sums = np.zeros(2 * halves + 1, np.float32)
+        for lines in map(sample.part, range(start, stop)):
+            _gather(
+                lines.events.first, lines.events.second, lines.factors, by_pose, 1 / cells, sums
+            )
+        return sums
+
+    # Each thread has some 50 MB of sums of its own.
+    sums = reduce(iadd, in_chunks(gather, sample.parts, sample.parts // _MOST_THREADS))
+    ends = np.empty((np.count_nonzero(sums), 2, 3), np.float32)
+    weights = np.empty(len(ends), np.float32)
+    _list_bundles(sums, cells, reach, ends, weights)
+    return ends.reshape(-1, 3), weights
+
+
+@kernel
+def _list_bundles(
+    sums: NDArray[Any], cells: NDArray[Any], reach: float, ends: NDArray[Any], weights: NDArray[Any]
+) -> None:
+    (tilts, views, levels, offsets), count = sums.shape, 0
+    for tilt in range(tilts):
+        sine = min(max((tilt - tilts // 2) * cells[0], -1.0), 1.0)
+        cosine = math.sqrt(1 - sine * sine)
+        for view in range(views):
+            angle = (view - views // 2) * cells[1]
+            cos, sin = math.cos(angle), math.sin(angle)
+            for level in range(levels):
+                for offset in range(offsets):
+                    if not sums[tilt, view, level, offset]:
+                        continue
+                    up, aside = (level - levels // 2) * cells[2], (offset - offsets // 2) * cells[3]
+                    for end in range(2):
+                        along = (2 * end - 1) * reach
+                        forward = along * cosine - up * sine
+                        ends[count, end, 0] = up * cosine + along * sine
+                        ends[count, end, 1] = forward * sin + aside * cos
+                        ends[count, end, 2] = forward * cos - aside * sin
+                    weights[count], count = sums[tilt, view, level, offset], count + 1
 
 
 @kernel
@@ -124,9 +159,10 @@ def _gather(
     sums: NDArray[np.float32],
 ) -> None:
     for pair in range(len(first)):
-        one, other = first[pair], second[pair]
-        z, y, x = crystals[one, 0], crystals[one, 1], crystals[one, 2]
-        dz, dy, dx = crystals[other, 0] - z, crystals[other, 1] - y, crystals[other, 2] - x
+        one, other, pose = first[pair], second[pair], np.uint32(pair) % np.uint32(len(crystals))
+        z, y, x = crystals[pose, one, 0], crystals[pose, one, 1], crystals[pose, one, 2]
+        dz, dy = crystals[pose, other, 0] - z, crystals[pose, other, 1] - y
+        dx = crystals[pose, other, 2] - x
         if dx < 0:
             dz, dy, dx = -dz, -dy, -dx
         flat = np.sqrt(dx * dx + dy * dy) + 1e-9

@@ -23,7 +23,8 @@ from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.osem import osem
 from learned_motion.solvers.em.state import SavedState
 
-_PLACING_EVENTS, _PLACING_UPDATES = 1_500_000, 24
+# With twice the events, simulated maps are placed no better.
+_PLACING_EVENTS, _PLACING_UPDATES = 750_000, 24
 
 
 class Ct:
@@ -35,6 +36,7 @@ class Ct:
         self._study, self._coarse, self._given, self.breaths = study, coarse, given, breaths
         self.scatter: Scatter | None = None
         self.placement: Placement | None = None
+        self._scatter_records = iter(("scatter", "scatter_aligned"))
 
     @property
     def depth(self) -> float:
@@ -56,11 +58,15 @@ class Ct:
         return resample(long, coarse.long_map.grid, grid, antialias=False)
 
     def estimate_scatter(self, saved: SavedState) -> None:
-        """The mu-map is moved to the patient's mean place. Scatter is too smooth to need more."""
-        coarse, start = self._coarse, self.scatter
-        if start is None or self.placement is not None:
-            name, rounds = ("scatter", 2) if start is None else ("scatter_aligned", 1)
+        """Make the first estimate, or once the second, with the map at the patient's mean place.
+
+        Scatter is too smooth to need more.
+        """
+        if name := next(self._scatter_records, None):
+            coarse, start = self._coarse, self.scatter
             back = self._back(coarse.gated.everything, self.depth)
+            # Without delayeds, the first image has yet to learn the level of the randoms.
+            rounds = 1 if start or self._study.scan.delayeds else 2
             self.scatter = saved.once(name, Scatter, lambda: coarse.scatter(start, back, rounds))
 
     def scatter_in(self, frame: GatedScan) -> Scatter:
@@ -70,10 +76,8 @@ class Ct:
             share_of(self.scatter, self._coarse.gated, frame),
             self._back(frame.everything, self.depth),
         )
-        # Without delayeds, the first image has yet to learn the frame's level of randoms.
-        return replace(self._coarse, gated=frame).scatter(
-            start, back, 1 if frame.scan.delayeds else 2
-        )
+        rounds = 1 if frame.scan.delayeds else 2
+        return replace(self._coarse, gated=frame).scatter(start, back, rounds)
 
     def place(self, breaths: Breaths, saved: SavedState) -> None:
         """Find the map's depth along the path of `breaths`, unless the study states it."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -17,6 +17,7 @@ from learned_motion.acquisitions.events.scratch import Scratch, are_many
 from learned_motion.acquisitions.events.stored import StoredEvents, Turn
 from learned_motion.api.listmode.sorting import Sorting
 from learned_motion.core.grid import Grid
+from learned_motion.core.kernels import in_threads
 from learned_motion.core.study import Gate, Study
 from learned_motion.corrections.decay import exposures
 from learned_motion.corrections.randoms import Randoms
@@ -121,24 +122,32 @@ class GatedScan:
         most_events: float = math.inf,
         resolves: bool = False,
         ranks: Ranks = Ranks(),
+        finer: Grid | None = None,
     ) -> Study:
         """Return a study with no more than `most_events`, and their randoms and scatter.
 
         One that `resolves` models the blur of the scanner and the isotope. Many events, or those
-        that several `ranks` share, are kept in a temporary file.
+        that several `ranks` share, are kept in a temporary file. `finer` is `EventGeometry`'s.
         """
         positron_mm = self.scan.isotope.blur_mm if self.scan.isotope else 0.0
-        geometry = EventGeometry(self.scan.scanner, positron_mm if resolves else None)
+        geometry = EventGeometry(self.scan.scanner, positron_mm if resolves else None, finer)
         if most_events == math.inf and (are_many(self.counts) or ranks.size > 1):
             file, turns = Scratch(), (Turn(ranks.rank - k, ranks.size) for k in range(len(gates)))
             stored = map(partial(self._stored, scatter, geometry, file), gates, turns)
             return Study(tuple(stored), grid, mu_map=mu_map)
         counts = np.array([self.scan.prompts.counts[blocks].sum() for blocks in gates])
         limits = np.maximum(counts, 1) * max(most_events / max(counts.sum(), 1), 1e-9)
-        samples = (self.sample(*pair) for pair in zip(gates, limits.tolist(), strict=True))
-        return Study(
-            tuple(self._gate(it, scatter, geometry) for it in samples), grid, mu_map=mu_map
-        )
+
+        def gate(index: int) -> Gate:
+            sample = self.sample(gates[index], float(limits[index]))
+
+            def background(events: Events) -> tuple[Floats, float]:
+                return self.background(replace(sample, events=events), scatter)
+
+            data = EventMeasurements.ordered(self.scan.scanner, sample.events, background)
+            return Gate(data, geometry, sample.exposure)
+
+        return Study(tuple(in_threads(gate, range(len(gates)))), grid, mu_map=mu_map)
 
     def background(self, sample: Sample, scatter: Scatter | None) -> tuple[Floats, float]:
         """Return the randoms and scatter expected in each event's bin, and in all bins."""
@@ -149,10 +158,6 @@ class GatedScan:
             if scatter is not None:
                 values[part] += sample.exposure * scatter.at(self.scan.scanner, self.lattice, some)
         return values, randoms.total + (sample.exposure * scatter.total if scatter else 0.0)
-
-    def _gate(self, sample: Sample, scatter: Scatter | None, geometry: EventGeometry) -> Gate:
-        data = EventMeasurements(sample.events, *self.background(sample, scatter))
-        return Gate(data, geometry, sample.exposure)
 
     def _stored(
         self,

@@ -190,7 +190,9 @@ class EventSource(Source):
         """Return gates with the scatter and the mu-map that are known so far."""
         ct = self._ct
         scatter, mu_map = (None, None) if ct is None else (ct.scatter, ct.in_reference(grid))
-        return self.gated.study(grid, gates, scatter, mu_map, events)
+        # The image's own sensitivity is needed anyway, and costs as much as a pass of the events.
+        finer = self._grid if grid.with_shape(self._grid.shape).matches(self._grid) else None
+        return self.gated.study(grid, gates, scatter, mu_map, events, finer=finer)
 
     def _of_frame(self, frame: GatedScan, name: str) -> StudyOf:
         """Return what makes the gates of an image: of the whole scan, or of a time frame."""

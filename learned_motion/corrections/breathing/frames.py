@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from learned_motion.acquisitions.events.scan import ListModeScan
+from learned_motion.core.kernels import in_threads
 
 FRAME_SECONDS = 0.2
 
@@ -70,7 +71,9 @@ class Frames:
         voxels = int(np.prod(self.shape))
         counts = np.zeros((len(frames), 2, voxels), np.float32)
         strides = np.array([self.shape[1] * self.shape[2], self.shape[2], 1], np.float32)
-        for row, frame in enumerate(frames):
+
+        def count(row: int) -> None:
+            frame = frames[row]
             events = self.scan.prompts.events[self.offsets[frame] : self.offsets[frame + 1]]
             for _, some in events.chunks(_EVENTS_AT_ONCE):
                 places = some.likeliest_positions(self.scan.scanner)
@@ -81,4 +84,6 @@ class Frames:
                 indices = np.where(inside, cells @ strides, voxels).astype(np.intp)
                 for half in range(2):
                     counts[row, half] += np.bincount(indices[half::2], minlength=voxels + 1)[:-1]
+
+        in_threads(count, range(len(frames)))
         return torch.from_numpy(counts).transpose(0, 1).reshape(2, len(frames), *self.shape)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy.special import chdtrc, ndtri
 from torch import Tensor
 
 from learned_motion.core.motion import voxel_centres
@@ -57,11 +58,9 @@ class Place:
 
     def surprise(self, part: slice) -> float:
         """Return the deviations by which a part differs from zero, as for a single number."""
-        from scipy.stats import chi2, norm
-
         values = self.values[part]
         squares = values @ np.linalg.solve(self.covariance[part, part], values)
-        return float(norm.isf(chi2.sf(squares, max(len(values), 1))))
+        return -float(ndtri(chdtrc(max(len(values), 1), squares)))
 
     def without(self, part: slice) -> "Place":
         """Return the best fit in which a part is zero."""

@@ -28,7 +28,7 @@ _TISSUE_PER_CM = 0.01
 _MARGIN_MM = 16.0
 # An event is in the tails if its timing leaves it no more than this chance to lie in the body.
 _OUTSIDE = 0.005
-_FEWEST_LINES, _MOST_LINES = 200_000, 1_500_000
+_FEWEST_LINES, _MOST_LINES = 1 << 18, 1 << 20
 # A second turn takes a pair about as far again from its line.
 _MULTIPLE_SIGMA_MM = 50.0
 # What physics expects of each part's scale, and the most that it allows. An unknown energy window

@@ -27,9 +27,9 @@ def drive(source: Source) -> Result:
     estimate = source.start
     if context.model is not None:
         source.place_ct(context.model)
-        source.estimate_scatter()
     elif isinstance(settings, MmlemSettings) and context.motion.kind != "none":
         estimate = _alternate(source, settings)
+    source.estimate_scatter()
     motion = estimate if context.model is None else context.model
     source.find_heart(motion)
 

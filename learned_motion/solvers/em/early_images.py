@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from learned_motion.acquisitions.sinograms.measurements import measurements_of
 from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.osem import gate_images
 
 _UPDATES = 24
+# With time of flight, more than these find the motion of simulated torsos no better.
+_TOF_UPDATES = 12
 _FEWEST_PER_PASS = 3
 _MOST_PASSES = 6
 
@@ -35,6 +38,9 @@ class EarlyImages:
         if data.large:
             return cls(updates or _UPDATES // 2, data.subsets)
         per_pass = min(max(round(events_per_voxel(data)), _FEWEST_PER_PASS), data.subsets)
+        gate = data.study.gates[0]
+        if measurements_of(gate).has_tof(gate):
+            return cls(updates or per_pass * max(round(_TOF_UPDATES / per_pass), 2), per_pass)
         most = _MOST_PASSES * max(per_pass, _FEWEST_PER_PASS)
         return cls(updates or min(_UPDATES, most), per_pass)
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property, reduce
 from itertools import starmap
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -19,6 +20,8 @@ from learned_motion.solvers.em.subsets import Group
 
 # Voxels with less than this share of the largest sensitivity count as unseen.
 _SEEN = 1e-5
+# Up to these, turns leave the lesions and the noise of simulated scans as they are.
+_MOST_TURNS, _EVEN = 4, 0.9
 
 
 class JointModel:
@@ -59,7 +62,7 @@ class JointModel:
     def sensitivity(self, group: Group) -> Tensor:
         """Return the expected counts in some subsets for unit activity in each voxel."""
         if self._subsets_are_alike:
-            group = (0,) * len(group)
+            group = tuple(sorted(k % self._turns for k in group))
         if group in self._sensitivities:
             return self._sensitivities[group]
         if len(group) > 1 and (self._subsets_are_alike or not self.data.holds_all):
@@ -67,8 +70,8 @@ class JointModel:
             total = _added(self.sensitivity((k,)) for k in group)
         else:
             terms = (
-                self._out_of(self._warp(gate), _added(parts[k].sensitivity for k in group))
-                for gate, parts in self._in_turn()
+                self._out_of(self._warp(gate), _added(part.sensitivity for part in parts))
+                for gate, parts in self._in_turn(group)
             )
             total = self.data.ranks.sum(terms, self._like)
         return self._sensitivities.setdefault(group, total)
@@ -125,21 +128,46 @@ class JointModel:
         def of_gate(gate: int, parts: list[Likelihood]) -> Tensor:
             warp = self._warp(gate)
             image = self._into(warp, template)
-            return self._out_of(warp, _added(of_part(parts[k], image) for k in group))
+            joined = parts[0].joined(parts[1:])
+            return self._out_of(warp, _added(of_part(part, image) for part in joined))
 
-        ratios = self.data.ranks.sum(starmap(of_gate, self._in_turn()), self._like)
+        ratios = self.data.ranks.sum(starmap(of_gate, self._in_turn(group)), self._like)
         return ratios, self.data.ranks.sum_number(sum(logs))
 
     def log_likelihood(self, template: Tensor) -> float:
         total = 0.0
         for gate, parts in self.data.parts.items():
             image = self.in_gate(template, gate)
-            total += sum(part.log_likelihood(image) for part in parts)
+            total += sum(part.log_likelihood(image) for part in parts[0].joined(parts[1:]))
         return self.data.ranks.sum_number(total)
 
-    def _in_turn(self) -> Iterator[tuple[int, list[Likelihood]]]:
+    @cached_property
+    def _turns(self) -> int:
+        """Gates whose subsets are alike take turns, each with so many of its subsets at once.
+
+        An update then warps fewer images, and follows denser lines. Each turn needs two gates or
+        more, and about as many counts as the others.
+        """
+        gates, counts = self.data.gates, self.data.counts
+        for turns in range(min(len(gates) // 2, _MOST_TURNS), 1, -1):
+            sums = np.bincount([self._turn(k, turns) for k in gates], [counts[k] for k in gates])
+            even = sums.min() > _EVEN * sums.max() and self.data.subsets % turns == 0
+            if even and self._subsets_are_alike:
+                return turns
+        return 1
+
+    def _turn(self, gate: int, turns: int) -> int:
+        """Pair the first gates with the last, so that each turn has the mean depth of breath."""
+        place = self.data.gates.index(gate) % (2 * turns)
+        return min(place, 2 * turns - 1 - place)
+
+    def _in_turn(self, group: Group) -> Iterator[tuple[int, list[Likelihood]]]:
+        """Yield this rank's gates that take part in a group, with their subsets."""
+        turns = self._turns
         for gate, parts in self.data.parts.items():
-            yield gate, parts
+            turn = self._turn(gate, turns) if turns > 1 else 0
+            if own := [k - turn + j for k in group if k % turns == turn for j in range(turns)]:
+                yield gate, [parts[k] for k in own]
             if not self.data.budget.holds(gate) and gate % HELD_GATES == 0:
                 # What a gate keeps of its counts would pin the freed images around it in the heap.
                 release_memory(always=True)

@@ -109,7 +109,8 @@ def _advantage(
         guess[0, 0] * (trues / (sensitivity * guess).sum().clamp(min=1e-30))
         for guess in (warp(image, field, action).clamp(min=0), still)
     )
-    gains, variances = zip(*(part.compare(moved, still) for part in unseen), strict=True)
+    parts = unseen[0].joined(unseen[1:])
+    gains, variances = zip(*(part.compare(moved, still) for part in parts), strict=True)
     # The reference's own noise adds to that of the counts.
     inflation = 1 + sum(part.counts for part in unseen) / reference_counts
     return Advantage(sum(gains), inflation * sum(variances))

@@ -57,7 +57,7 @@ class Source(ABC):
         self.notes: list[Note | str] = []
 
     def estimate_scatter(self) -> None:  # noqa: B027
-        """Improve the background by what is now known of the attenuation."""
+        """Improve the background by what is now known of the attenuation, until it is final."""
 
     def place_ct(self, motion: MotionModel) -> None:  # noqa: B027
         """Find the state in which the mu-map shows the patient, unless that is known."""
