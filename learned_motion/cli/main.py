@@ -8,6 +8,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from importlib import import_module
+from pathlib import Path
 from types import FrameType
 
 import learned_motion
@@ -56,6 +57,9 @@ def program() -> int:
     """Run `main` in a process of its own, whose settings are ours to choose."""
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ.update(_BRIEF_SPINS | os.environ)
+    if Path("/sys/kernel/mm/transparent_hugepage").is_dir():
+        # Torch then asks for huge pages, as numpy does, and spends less time on fresh memory.
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     status = main()
     if "triton" not in sys.modules:  # Its bindings would print a long list of leaks.
         gc.freeze()  # Nothing needs collecting at the exit.

@@ -67,7 +67,8 @@ def _reordered(image: Image, axes: NDArray[Any]) -> Image | None:
     origin = grid.origin + direction[:, order] @ (flipped * (shape - 1) * spacing)
     frames = int(image.is_series)
     values = image.values.permute(*range(frames), *(order + frames).tolist())
-    values = values.flip((np.flatnonzero(flipped) + frames).tolist())
+    if flipped.any():
+        values = values.flip((np.flatnonzero(flipped) + frames).tolist())
     return Image(values, Grid(tuple(shape), tuple(spacing), tuple(origin), tuple(map(tuple, axes))))
 
 
@@ -100,6 +101,8 @@ def spelt(point: Iterable[float], decimals: int = 2) -> str:
 
 def rotate_vectors(matrix: NDArray[Any], field: Tensor) -> Tensor:
     """Apply a matrix to every vector of a `(component, [z,] y, x)` field."""
+    if np.array_equal(matrix, np.eye(len(matrix))):
+        return field
     return (field.new_tensor(matrix.copy()) @ field.flatten(1)).view(field.shape)
 
 

@@ -78,7 +78,13 @@ class View:
         lead = values.ndim - self.grid.ndim
         turned = values.permute(*range(lead), *(lead + axis for axis in self.order))
         flips = [lead + axis for axis, flipped in enumerate(self.flipped) if flipped]
-        return (turned.flip(flips) if flips else turned)[(slice(None),) * lead + self.box]
+        spans = (
+            range(size)[part] for size, part in zip(turned.shape[lead:], self.box, strict=True)
+        )
+        for axis, span in enumerate(spans, lead):
+            start = turned.shape[axis] - span.stop if axis in flips else span.start
+            turned = turned.narrow(axis, start, len(span))
+        return turned.flip(flips) if flips else turned
 
     def field(self, vectors: Tensor) -> Tensor:
         """Turn and crop a `(component, [z,] y, x)` field, and its components with it."""

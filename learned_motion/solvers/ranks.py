@@ -2,12 +2,12 @@
 
 import os
 import pickle
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, distributed
@@ -88,42 +88,32 @@ class Ranks:
         The work sees no other ranks. With `borrow` it takes the threads of those that wait for it
         on its machine.
         """
-        outcome: Outcome = self.each([work], gate, borrow)[0]
-        return outcome
-
-    def each(
-        self, works: Sequence[Callable[[], Any]], gate: int = 0, borrow: bool = True
-    ) -> list[Any]:
-        """Do several works like `once`, side by side on the owners of `gate` and the next gates."""
         if self.size == 1:
-            return [work() for work in works]
-        told: list[list[Any]] = [[None, None] for _ in works]
-        for index, work in enumerate(works):
-            if self.owns(gate + index):
-                token = _DIVIDING.set(False)
-                try:
-                    with self.borrowed_threads(len(works)) if borrow else nullcontext():
-                        told[index][0] = work()
-                except LearnedMotionError as error:
-                    told[index][1] = error
-                finally:
-                    _DIVIDING.reset(token)
-        for index, message in enumerate(told):
-            sent = [packed(message) if self.owns(gate + index) else b""]
-            with self._communicating():
-                distributed.broadcast_object_list(sent, (gate + index) % self.size)
-            told[index] = message if self.owns(gate + index) else pickle.loads(sent[0])
-        for _, failure in told:
-            if failure is not None:
-                raise failure
-        return [outcome for outcome, _ in told]
+            return work()
+        told: list[Any] = [None, None]
+        if self.owns(gate):
+            token = _DIVIDING.set(False)
+            try:
+                with self.borrowed_threads() if borrow else nullcontext():
+                    told[0] = work()
+            except LearnedMotionError as error:
+                told[1] = error
+            finally:
+                _DIVIDING.reset(token)
+        sent = [packed(told) if self.owns(gate) else b""]
+        with self._communicating():
+            distributed.broadcast_object_list(sent, gate % self.size)
+        outcome, failure = told if self.owns(gate) else pickle.loads(sent[0])
+        if failure is not None:
+            raise failure
+        return cast(Outcome, outcome)
 
-    def borrowed_threads(self, busy: int = 1) -> AbstractContextManager[None]:
-        """Share among `busy` ranks the threads of this machine's others, which wait or are done."""
+    def borrowed_threads(self) -> AbstractContextManager[None]:
+        """Take the threads of this machine's other ranks, which wait or are done."""
         own = torch.get_num_threads()
         neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", "1")) if self.size > 1 else 1
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        threads = min(own * neighbours, cores or 1) // busy
+        threads = min(own * neighbours, cores or 1)
         return using_threads(threads) if threads > own else nullcontext()
 
     @contextmanager

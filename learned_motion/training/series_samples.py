@@ -30,6 +30,7 @@ class GeneratedSeries(Source):
 
     shape: tuple[int, ...]
     with_pairs: bool = True
+    paired_share: float = _PAIRED_SHARE
     runs_on_card = True
 
     @property
@@ -43,7 +44,7 @@ class GeneratedSeries(Source):
     def batch(self, samples: Sequence[Tensor], rngs: Sequence[np.random.Generator]) -> Lesson:
         """Keep equally many gates of each series, flip it at random, and sometimes crop it."""
         gates, series, pairs = int(rngs[0].choice(_GATES_IN_A_BATCH)), [], []
-        paired = self.with_pairs and rngs[0].random() < _PAIRED_SHARE
+        paired = self.with_pairs and rngs[0].random() < self.paired_share
         for sample, rng in zip(samples, rngs, strict=True):
             parts = sample.split([math.prod(shape) for shape in self._shapes])
             images, weights, displacement, support, *pair = map(Tensor.view, parts, self._shapes)

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
@@ -37,6 +38,7 @@ class Validator:
         count, ndim = settings.batches * batch_size, len(source.shape)
         self._lessons: list[Lesson] = []
         if isinstance(source, GeneratedSeries):
+            source = replace(source, paired_share=1)
             for first in range(0, count, batch_size):
                 seeds = [(VALIDATION, first + index) for index in range(batch_size)]
                 rngs = [np.random.default_rng(seed) for seed in seeds]

@@ -33,7 +33,7 @@ BLOCK, BATCH = 16, 2048
 # The columns of a time-of-flight bin. At `t` mm from its centre, its probability is a polynomial
 # in `STRETCH * |t| + SHIFT`, but no less than -1. The coefficients start with the highest power's.
 CENTRE, REACH, STRETCH, SHIFT, SERIES = range(5)
-TERMS = 10
+TERMS = 12
 # A sheet describes a batch of lines, with a row for each quantity. It is flat, so that the compiler
 # sees that rows never overlap, and padded, so that they do not compete for a place in the cache.
 ROW = BATCH + 16

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from learned_motion.acquisitions.cylindrical.projector import CylindricalProject
 from learned_motion.acquisitions.rays import Array, Views
 from learned_motion.core.devices import is_card
 from learned_motion.core.grid import Grid
+from learned_motion.core.kernels import in_threads
 from learned_motion.core.sinogram import read_views
 from learned_motion.core.study import Gate
 from learned_motion.objectives.data_terms import Poisson
@@ -21,6 +22,8 @@ from learned_motion.operators.projector import Device, make_projector
 
 # Whole sinograms are only ever held for a block of views with about this many bins.
 _BINS_PER_BLOCK = 1 << 23
+# Reading is quicker in blocks that stay in the cache.
+_BINS_PER_READ = 1 << 22
 
 
 class CountedBins:
@@ -37,24 +40,17 @@ class CountedBins:
         self._projector = make_projector(gate.geometry, grid, views, device)
         *planes, _, self._bins = self._projector.range_shape
         self._depth = math.prod(planes)
-        self.total_background = 0.0
-        per_ray, listed_planes, counts, background = [], [], [], []
-        for block in self._view_blocks():
-            data = read_views(gate.sinogram, views[block]).reshape(self._depth, -1)
-            ray, plane = np.divmod(np.flatnonzero((data != 0).T), self._depth)
-            index = plane * data.shape[1] + ray
-            per_ray.append(np.bincount(ray, minlength=data.shape[1]))
-            listed_planes.append(plane.astype(np.uint16 if self._depth < 1 << 16 else np.uint32))
-            counts.append(compact(data.take(index)))
-            if gate.background is not None:
-                expected = read_views(gate.background, views[block])
-                self.total_background += float(expected.sum(dtype=np.float64))
-                background.append(expected.take(index).astype(np.float32, copy=False))
+        read = partial(self._read, gate)
+        per_ray, listed_planes, counts, background, totals = zip(
+            *in_threads(read, list(self._view_blocks(_BINS_PER_READ))), strict=True
+        )
+        self.total_background = sum(totals)
         self._starts = np.concatenate([[0], *per_ray]).cumsum().astype(np.uint64)
         self._planes: Array = np.concatenate(listed_planes)
         self.counts = torch.from_numpy(np.concatenate(counts)).to(device)
         # Untouched zeros from numpy take no memory.
-        values = np.concatenate(background) if background else np.zeros(len(self), np.float32)
+        given = gate.background is not None
+        values = np.concatenate(background) if given else np.zeros(len(self), np.float32)
         self.background = torch.from_numpy(values).to(device)
         self._on_card, projector = None, self._projector
         # Not a subclass, whose own `forward` the kernels would pass by.
@@ -67,7 +63,7 @@ class CountedBins:
 
     def blocks(self) -> Iterator[tuple[Views, Tensor]]:
         """Yield blocks of views, and the flat index of their listed bins in their sinogram."""
-        for block in self._view_blocks():
+        for block in self._view_blocks(_BINS_PER_BLOCK):
             yield self.views[block], self._flat_index(block)
 
     def expect(self, image: Tensor, counts: Tensor, factors: Tensor) -> Tensor:
@@ -108,9 +104,23 @@ class CountedBins:
     def _index(self) -> Tensor:
         return self._flat_index(slice(0, len(self.views)))
 
-    def _view_blocks(self) -> Iterator[slice]:
+    def _read(self, gate: Gate, block: slice) -> tuple[Array, Array, Array, Array, float]:
+        """Return each ray's number of listed bins, their planes, counts and background, and all."""
+        data = read_views(gate.sinogram, self.views[block]).reshape(self._depth, -1)
+        rays = data.shape[1]
+        ray, plane = np.divmod(np.flatnonzero((data != 0).T).astype(np.uint32), self._depth)
+        index = (plane * rays + ray).astype(np.intp)
+        expected, total = np.zeros(0, np.float32), 0.0
+        if gate.background is not None:
+            expected = read_views(gate.background, self.views[block])
+            total = float(expected.reshape(self._depth, -1).sum(1, np.float32).sum(dtype=float))
+            expected = expected.take(index).astype(np.float32, copy=False)
+        planes = plane.astype(np.uint16 if self._depth < 1 << 16 else np.uint32)
+        return np.bincount(ray, minlength=rays), planes, compact(data.take(index)), expected, total
+
+    def _view_blocks(self, bins: int) -> Iterator[slice]:
         views = len(self.views)
-        blocks = min(math.ceil(views * self._depth * self._bins / _BINS_PER_BLOCK), views)
+        blocks = min(math.ceil(views * self._depth * self._bins / bins), views)
         for block in range(blocks):
             yield slice(views * block // blocks, views * (block + 1) // blocks)
 

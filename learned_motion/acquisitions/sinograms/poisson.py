@@ -47,7 +47,9 @@ class _Response:
     def factors(self) -> Tensor:
         """Return `duration * multiplicative * attenuation` of the listed bins."""
         if self._factors is None:
-            self._sweep(self._mu_map(), None)
+            if (mu_map := self._mu_map()) is None and self.gate.multiplicative is None:
+                return self._bins.background.new_full((len(self._bins),), self.gate.duration)
+            self._sweep(mu_map, None)
         assert self._factors is not None
         return self._factors
 

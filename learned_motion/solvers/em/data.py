@@ -153,6 +153,18 @@ class GatedData:
         )
         return first, second
 
+    def held_out(self, count: int, draw: int) -> tuple["GatedData", "GatedData"]:
+        """Return the counts less half of those in the first `count` subsets, and that half.
+
+        The halved subsets come first in a pass, where their noise leaves little trace.
+        """
+        if self.ranks.sum_number(any(parts[0].is_even_share for parts in self.parts.values())):
+            return self.halves(draw)
+        kept, unseen = self.first_subsets(count).halves(draw)
+        counts = {index: total - unseen.counts[index] for index, total in self.counts.items()}
+        parts = {k: [*kept.parts[k], *own[count:]] for k, own in self.parts.items()}
+        return replace(self, counts=counts, parts=parts), unseen
+
     def with_mu_map(self, mu_map: Tensor | None) -> "GatedData":
         """Return the same counts with one unmoved mu-map in every gate, or with none."""
         holds, mu_map = self.budget.holds, _on(self.settings.device, mu_map)

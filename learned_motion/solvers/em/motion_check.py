@@ -22,25 +22,27 @@ from learned_motion.solvers.em.early_images import events_per_voxel
 
 Advantages = dict[int, Advantage]
 
-# A large study has counts to spare.
-_SUBSETS_OF_LARGE_STUDY = 4
 # Counts for each voxel, and the reference's blur in voxels that predicted best at them.
 _BLURS = ((0.05, 0.3, 2.0), (2.2, 1.7, 1.0))
 
 
 def check_trial(
-    unseen: GatedData, trial: Estimate, series: Series, other_half: Callable[[], Series]
+    unseen: GatedData,
+    trial: Estimate,
+    series: Series,
+    counts: float,
+    other_half: Callable[[], Series],
 ) -> tuple[Estimate, Advantages]:
-    """Score motion that half of the counts gave; its poses alone, if they do as well.
+    """Score motion that other counts than the `unseen` gave; its poses alone, if they do as well.
 
-    The `series` is from all the counts. Under changing contrast no gate's image predicts another's
-    counts, so images of the `other_half` are compared.
+    `series` and `counts` are as in `check_gates`. Under changing contrast no gate's image predicts
+    another's counts, so images of the `other_half` are compared.
     """
     others = other_half() if trial.contrast_changes else None
 
     def scored(motion: Estimate) -> tuple[Estimate, Advantages]:
         if others is None:
-            return motion, check_gates(unseen, motion, series, 2)
+            return motion, check_gates(unseen, motion, series, counts)
         fields = gate_fields(motion.inverse(), others.grid, len(others.gates)).to(others.images)
         found = image_advantages(others, fields)
         return motion, _shared(unseen, {k: it for k, it in found.items() if unseen.ranks.owns(k)})
@@ -49,13 +51,10 @@ def check_trial(
     return max(map(scored, [*rigid, trial]), key=lambda it: together(it[1].values()).gain)
 
 
-def check_gates(unseen: GatedData, motion: Estimate, series: Series, times: int = 1) -> Advantages:
-    """Score every gate's motion. The `series` is from so many `times` the counts of `unseen`."""
+def check_gates(unseen: GatedData, motion: Estimate, series: Series, counts: float) -> Advantages:
+    """Score every gate's motion. The reference's image in the `series` is from so many `counts`."""
     settings, images = unseen.settings, dict(zip(series.gates, series.images, strict=True))
     reference = _smooth_reference(series, events_per_voxel(unseen))
-    counts = times * unseen.counts[settings.reference]
-    if unseen.large:
-        unseen = unseen.first_subsets(_SUBSETS_OF_LARGE_STUDY)
     own = {}
     for gate, parts in track(unseen.parts.items(), "Checking the motion"):
         if gate != settings.reference:

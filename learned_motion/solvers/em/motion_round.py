@@ -23,6 +23,10 @@ from learned_motion.solvers.settings import Context
 
 # The image's smoothness is chosen on the split with number 0.
 _CHECK_SPLIT = 1
+# Half of the counts in so many subsets are enough to check a large study.
+_SUBSETS_OF_LARGE_STUDY = 4
+# The rest would make an estimate from this share of the counts hardly better.
+_MOST = 0.8
 # A reference with less than this share of the fullest gate's counts has twice its noise.
 _FAINT = 0.25
 
@@ -50,32 +54,35 @@ def motion_round(
 
 
 def _first_round(data: GatedData, settings: MmlemSettings, chain: Chain, check: bool) -> Estimate:
-    """Register early images of the gates: from half of the counts to check, then from all."""
+    """Register early images of the gates: from a part of the counts to check, then from all.
+
+    A large study can spare what the check needs, so its trial is the estimate.
+    """
     early, exposures = EarlyImages.suiting(data, settings.n_init), _exposures(data)
 
     def series_of(counts: GatedData) -> Series:
         return _series(data, early(counts), exposures)
 
-    def align(*series: Series) -> list[Estimate]:
-        works = [partial(chain.improve, each, Estimate(each.gates)) for each in series]
+    def align(series: Series) -> Estimate:
         # Other threads round differently, and a small study would gain nothing by them.
-        return data.ranks.each(works, borrow=data.large)
+        work = partial(chain.improve, series, Estimate(series.gates))
+        return data.ranks.once(work, borrow=data.large)
 
-    series = series_of(data)
     if not check:
-        return align(series)[0]
-    fitted, unseen = data.halves(_CHECK_SPLIT)
-    # A large study has the counts to do without the trial, so that ranks can find both at once.
-    at_once = [series] if data.large and data.ranks.size > 1 else []
-    trial, *found = align(series_of(fitted), *at_once)
-    trial, advantages = check_trial(unseen, trial, series, partial(series_of, unseen))
+        return align(series_of(data))
+    spared = _SUBSETS_OF_LARGE_STUDY if data.large else data.subsets
+    fitted, unseen = data.held_out(spared, _CHECK_SPLIT)
+    tried = series_of(fitted)
+    series = tried if fitted.total_counts > _MOST * data.total_counts else series_of(data)
+    counts, others = data.counts[settings.reference], partial(series_of, unseen)
+    found, advantages = check_trial(unseen, align(tried), series, counts, others)
     verdict = Verdict.of(advantages)
     _refuse_a_blind_reference(data, verdict.rejected, settings, chain)
     if len(verdict.rejected) == len(advantages):
-        return Estimate(series.gates, contrast_changes=trial.contrast_changes, verdict=verdict)
-    if trial.contrast_changes or trial.is_rigid or not data.large:
-        found = align(replace(series, earlier=trial))
-    return replace((found or align(series))[0], verdict=verdict)
+        return Estimate(series.gates, contrast_changes=found.contrast_changes, verdict=verdict)
+    if found.contrast_changes or found.is_rigid or series is not tried:
+        found = align(replace(series, earlier=found))
+    return replace(found, verdict=verdict)
 
 
 def _refuse_a_blind_reference(
@@ -126,7 +133,9 @@ def _checked_given(data: GatedData, given: Estimate, settings: MmlemSettings) ->
         return given
     data = _without_shared_mu_map(data).only([settings.reference, *moving])
     series = _series(data, EarlyImages.suiting(data, settings.n_init)(data), _exposures(data))
-    verdict = Verdict.of(check_gates(data, given, series), estimated=False)
+    unseen = data.first_subsets(_SUBSETS_OF_LARGE_STUDY) if data.large else data
+    counts = data.counts[settings.reference]
+    verdict = Verdict.of(check_gates(unseen, given, series, counts), estimated=False)
     return replace(given, verdict=verdict)
 
 

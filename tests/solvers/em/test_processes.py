@@ -47,7 +47,7 @@ scratch.HELD_EVENTS = 30_000
 for command in commands:
     assert main(command) == 0
 
-# A large study's two registrations run side by side.
+# A large study's motion comes from the trial.
 budget.AMPLE_VOXELS = 0
 torch.set_num_threads(1)
 one, two = (lm.reconstruct(paths[0], iterations=1, distributed=both) for both in (False, True))
@@ -64,10 +64,6 @@ with joined_ranks() as ranks:
     assert torch.get_num_threads() == 1
     with pytest.raises(lm.InputError, match="refused"):
         ranks.once(refuse)
-    places = [lambda: (ranks.rank, torch.get_num_threads())] * 3
-    assert ranks.each(places, gate=1) == [(1, 1), (0, 1), (1, 1)]
-    with pytest.raises(lm.InputError, match="refused"):
-        ranks.each([places[0], refuse])
 distributed.destroy_process_group()
 """
 
