@@ -70,16 +70,20 @@ def find_ends(
 
 
 @lean_kernel
-def move_ends(matrices: Floats, poses: Integers, ends: Floats) -> None:
-    """Move the first lines of `ends` in place, each by the matrix that `poses` names."""
+def move_ends(matrices: Floats, poses: Integers, ends: Floats, strides: tuple[int, int]) -> None:
+    """Move lines in place, each by the matrix that `poses` names.
+
+    `ends` is flat, with `strides` from line to line and from one of its six numbers to the next.
+    """
+    apart = np.uint64(strides[1])
     for line in range(len(poses)):
         m = matrices[poses[line]]
         for end in range(2):
-            z, y, x = ends[line, end, 0], ends[line, end, 1], ends[line, end, 2]
+            at = np.uint64(line * strides[0] + 3 * end * strides[1])
+            z, y, x = ends[at], ends[at + apart], ends[at + apart + apart]
             for axis in range(3):
-                ends[line, end, axis] = (
-                    m[axis, 0] * z + m[axis, 1] * y + m[axis, 2] * x + m[axis, 3]
-                )
+                moved = m[axis, 0] * z + m[axis, 1] * y + m[axis, 2] * x + m[axis, 3]
+                ends[at + np.uint64(axis) * apart] = moved
 
 
 @inlined

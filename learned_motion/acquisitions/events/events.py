@@ -86,7 +86,7 @@ class Events:
         """Return `(event, end, (z, y, x))` in mm, from the crystals' `positions`."""
         ends = positions.take(np.stack([self.first, self.second], 1), 0)
         if self.poses is not None and self.pose is not None:
-            move_ends(self.poses.matrices, self.pose, ends)
+            move_ends(self.poses.matrices, self.pose, ends.reshape(-1), (6, 1))
         return ends
 
     def chunks(self, size: int = 1 << 20) -> Iterator[tuple[slice, "Events"]]:

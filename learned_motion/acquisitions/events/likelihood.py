@@ -164,6 +164,11 @@ class EventLikelihood(ListedCounts):
         )
         return first, second
 
+    def through(self, region: Tensor) -> Self:
+        """Leave out the events that see none of a region, and so say nothing about it."""
+        index = self._index[self._trace(PROJECT, region)[0].cpu().numpy() > 0]
+        return type(self)(self._response, index, self._share, self._total_background)
+
     def with_mu_map(self, mu_map: MuMap) -> Self:
         other = copy.copy(self)
         other._response = self._response.with_mu_map(mu_map)
@@ -194,7 +199,7 @@ class EventLikelihood(ListedCounts):
         every, factors, background = response.on_card
         own, factors = replace(every, index=index), factors[index]
         expected = own.project(blurred.to(factors)).mul_(factors)
-        if background is not None:
+        if background is not None and mode != PROJECT:
             expected += background[index]
         return expected, own.spread(
             Poisson.ratio(expected, factors)

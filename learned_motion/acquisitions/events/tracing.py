@@ -76,7 +76,7 @@ class Tracer:
         if events.poses is not None and events.pose is not None:
             # Moved lines share no ends.
             ends = self.points.take(np.stack([events.first, events.second], 1), 0)
-            _kernels.move_ends(self._in_voxels(events.poses), events.pose, ends)
+            _kernels.move_ends(self._in_voxels(events.poses), events.pose, ends.reshape(-1), (6, 1))
             rows = np.arange(0, 2 * len(events), 2, dtype=np.uint32)
             arrays = ends.reshape(-1, 3), rows, rows + 1, events.tof, self._bins
         points, first, second, tofs, bins = (uploaded(each, device) for each in arrays)
@@ -176,13 +176,12 @@ class Tracer:
         """Return what describes some events in the `sheet`, and tells their principal axes."""
         box = tuple(map(np.float32, self.shape)), tuple(self._spacing)
         matrices = None if events.poses is None else self._in_voxels(events.poses)
-        ends = sheet[: _kernels.MIDDLE].reshape(2, 3, -1).transpose(2, 0, 1)
 
         def lay_out(index: NDArray[np.intp]) -> int:
             columns = events.first, events.second, events.tof
             _kernels.find_ends(self.points, self._series, *columns, index, sheet, tofs)
             if matrices is not None and events.pose is not None:
-                _kernels.move_ends(matrices, events.pose.take(index), ends)
+                _kernels.move_ends(matrices, events.pose.take(index), sheet, (1, _kernels.ROW))
             return _kernels.lay_out(sheet, len(index), *box)
 
         return lay_out

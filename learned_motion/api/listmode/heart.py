@@ -16,6 +16,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from learned_motion.acquisitions.events.likelihood import EventLikelihood
 from learned_motion.acquisitions.listed_counts import ListedCounts
 from learned_motion.api.listmode.gated import Blocks
 from learned_motion.api.listmode.heartbeat import PHASES, Box, Heartbeat, Warped, within
@@ -41,6 +42,8 @@ _REACH, _FADE = 85.0, 20.0
 # Deviations of Gaussians in mm: half a wall's thickness, and a ventricle's radius.
 _WALL, _VENTRICLE = 5.0, 30.0
 _UPDATES = 16
+# A wall takes twice the updates that suit the breath, for the counts to confirm it as surely.
+_WALL_UPDATES = 24
 # In standard deviations. It is above the check's own, as the same counts chose where to look.
 _SURE = 3.5
 # In mm. A wall that beats visibly moves further, so less is an estimate that missed the motion.
@@ -87,6 +90,7 @@ class Cells:
         spans = [(int(start), int(stop)) for start, stop in zip(*ends, strict=True)]
         data = _in_box(whole, template, spans)
         box, settings = data.study.grid, cast(MmlemSettings, data.settings)
+        settings = settings.model_copy(update={"n_init": settings.n_init or _WALL_UPDATES})
         away = (voxel_centres(box).numpy() - (grid.affine @ (*middle, 1))[:3]) @ box.direction
         kept = torch.tensor(((_REACH - np.abs(away)) / _FADE).clip(0, 1).prod(1)).float()
         # A network may miss a beat. Refinement then starts from rest.
@@ -193,9 +197,12 @@ def _in_box(data: GatedData, template: Tensor, spans: list[tuple[int, int]]) -> 
     """Return the data as a function of a box, around which the image stays the `template`."""
     box = tuple(slice(*span) for span in spans)
 
+    region = within(box, torch.ones_like, torch.zeros_like(template))
+
     def boxed(part: Warped) -> Warped:
         return replace(
             part,
+            part=cast(EventLikelihood, part.part).through(part.forward(region)),
             forward=lambda image: part.forward(within(box, lambda _: image, template)),
             adjoint=lambda back: part.adjoint(back)[box],
             seen=lambda: part.seen()[box],

@@ -22,7 +22,7 @@ from learned_motion.corrections.pose.smoother import Array
 from learned_motion.corrections.randoms import Randoms
 from learned_motion.deform.smoothing import gaussian_blur
 
-_MOST_VOXELS, _LINES = 180_000, (100_000, 300_000)
+_MOST_VOXELS, _LINES = 180_000, (100_000, 600_000)
 _EVENTS_PER_SUBSET, _MOST_SUBSETS = 50_000, 8
 # What is smoother than this share of the scanner's radius, 20 mm in a clinic, tells no pose. The
 # scanner's sensitivity, which stays behind, is that smooth, and so is much of a tracer's change.
@@ -153,8 +153,8 @@ class Template:
 
 
 def _sensitivity(scanner: CrystalScanner, grid: Grid, events: Events) -> Tensor:
-    """A rough one will do, since its errors stay with the patient."""
-    draws = int(np.clip(2 * grid.size, *_LINES))
+    """A rough one will do, since its errors stay with the patient. Half the lines do not."""
+    draws = int(np.clip(4 * grid.size, *_LINES))
     lines, _ = random_lines(scanner, draws)
     factors = scanner.efficiency(lines.first, lines.second) * (len(scanner) ** 2 / 2 / draws)
     posed = Lines(lines.posed_like(events), None, factors)
