@@ -1,7 +1,7 @@
 import numba
 import pytest
 
-from learned_motion.core.kernels import kernel
+from learned_motion.core.kernels import in_chunks, in_threads, kernel, using_threads
 
 
 def doubled(number):
@@ -39,3 +39,11 @@ def test_a_cache_that_cannot_be_written_is_done_without(cache):
     file.unlink()
     file.mkdir()  # This stops the superuser too.
     assert compiles() and compiles()
+
+
+def test_work_on_threads_keeps_its_order_and_may_start_more_work():
+    def summed(count):
+        return sum(in_chunks(lambda start, stop: sum(range(start, stop)), count))
+
+    with using_threads(3):
+        assert in_threads(summed, range(9)) == [sum(range(count)) for count in range(9)]

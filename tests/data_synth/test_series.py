@@ -34,6 +34,14 @@ def test_the_true_field_brings_a_gate_onto_the_first_in_any_symmetry(shape):
     assert right.mean() < still.mean() < wrong.mean()
 
 
+def test_one_batch_in_four_has_pairs_of_half_the_size():
+    source, rng = GeneratedSeries((64, 64)), np.random.default_rng(0)
+    sample = source[0, 0]
+    pairs = [it for _ in range(200) if (it := source.batch([sample], [rng]).pairs) is not None]
+    assert 35 < len(pairs) < 65
+    assert pairs[0].images.shape == (1, 2, 46, 46)
+
+
 def test_a_series_depends_on_its_seed_alone():
     first, again, other = (make_series((24, 30), 3, seed) for seed in (1, 1, 2))
     assert all(map(torch.equal, first, again))

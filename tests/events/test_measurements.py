@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import torch
@@ -9,6 +11,9 @@ from learned_motion.acquisitions.events.measurements import EventMeasurements
 from learned_motion.acquisitions.events.projector import EventProjector
 from learned_motion.core.errors import InputError
 from learned_motion.operators.blur import GaussianBlur
+from learned_motion.solvers.em.data import GatedData
+from learned_motion.solvers.em.model import JointModel
+from learned_motion.solvers.em.settings import MlemSettings
 
 GRID = lm.Grid((8, 14, 14), (8.0, 8.0, 8.0))
 MU_MAP = torch.zeros(GRID.shape)
@@ -53,6 +58,55 @@ def test_subsets_and_halves_add_up_and_share_one_sensitivity(ring, events):
     torch.testing.assert_close(sum(part.sensitivity for part in sixths), whole.sensitivity)
     back = sum(part.backproject_ratio(image)[0] for part in sixths)
     torch.testing.assert_close(back, whole.backproject_ratio(image)[0], rtol=1e-4, atol=1e-4)
+
+
+def test_joined_subsets_give_the_sum_of_their_own(ring, events):
+    parts = subsets(ring, EventMeasurements(events, torch.rand(len(events)), 500), 5)
+    image = torch.rand(GRID.shape)
+    for some in (parts[1:4], parts):
+        (joined,) = some[0].joined(some[1:])
+        backs, values = zip(*(part.backproject_ratio(image) for part in some), strict=True)
+        back, value = joined.backproject_ratio(image)
+        torch.testing.assert_close(back, sum(backs), rtol=1e-4, atol=1e-4)
+        assert value == pytest.approx(sum(values), rel=1e-5)
+
+
+def test_the_events_through_a_region_give_its_whole_gradient(ring, events):
+    (part,), region = subsets(ring, EventMeasurements(events), 1), torch.zeros(GRID.shape)
+    region[2:5, 2:5, 8:11] = 1
+    image, fewer = torch.rand(GRID.shape), part.through(region)
+    assert 0 < fewer.counts < 0.6 * part.counts
+    torch.testing.assert_close(*(it.backproject_ratio(image)[0] * region for it in (fewer, part)))
+
+
+def test_a_finer_grid_gives_the_same_sensitivity(ring, events):
+    data, found = EventMeasurements(events), []
+    for finer in (None, GRID.with_shape((10, 18, 18))):
+        gate = lm.Gate(data, EventGeometry(ring, finer=finer), 3.0)
+        found.append(data.subsets(gate, GRID, 1, MU_MAP)[0].sensitivity)
+    assert found[1].dist(found[0]) < 0.06 * found[0].norm()
+    assert (found[1].sum() / found[0].sum()).item() == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize(("shares", "in_update"), [([1] * 8, 2), ([1] * 6, 3), ([5, 1, 1, 1], 4)])
+def test_gates_of_like_counts_take_turns_and_a_pass_has_every_event(
+    ring, events, shares, in_update
+):
+    edges = np.cumsum([0, *shares]) * len(events) // sum(shares)
+    gates = tuple(
+        lm.Gate(EventMeasurements(events[start:stop]), EventGeometry(ring), share)
+        for share, (start, stop) in zip(shares, pairwise(edges), strict=True)
+    )
+    data = GatedData.load(lm.Study(gates, GRID), MlemSettings(), 4)
+    model, image = JointModel(data), torch.rand(GRID.shape)
+    assert [len(list(model._in_turn((k,)))) for k in range(4)] == [in_update] * 4
+    parts = [part for own in data.parts.values() for part in own]
+    for groups in ([(0,), (1,), (2,), (3,)], [(0, 1, 2), (3,)]):
+        ours = sum(model.backproject_ratio(image, group)[0] for group in groups)
+        each = sum(part.backproject_ratio(image)[0] for part in parts)
+        torch.testing.assert_close(ours, each, rtol=1e-4, atol=1e-4)
+        seen = sum(map(model.sensitivity, groups))
+        torch.testing.assert_close(seen, sum(part.sensitivity for part in parts))
 
 
 def test_em_keeps_the_counts(ring, events):

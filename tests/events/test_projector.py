@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from learned_motion.acquisitions.events.events import Events
 from learned_motion.acquisitions.events.geometry import EventGeometry
 from learned_motion.acquisitions.events.projector import EventProjector
-from learned_motion.acquisitions.events.sampling import PairSample
+from learned_motion.acquisitions.events.sampling import PairSample, random_lines
 from learned_motion.acquisitions.events.scanner import CrystalScanner
 from learned_motion.acquisitions.events.sensitivity import sensitivity
 from learned_motion.acquisitions.events.timing import TimeOfFlight
@@ -112,6 +112,17 @@ def test_a_sample_of_pairs_weighs_as_much_as_all(ring):
     assert sum(map(len, parts)) <= 20_000
     total = ring.efficiency(pairs.first, pairs.second).sum()
     assert sum(part.factors.sum() for part in parts) == pytest.approx(total, rel=0.01)
+
+
+def test_evenly_spread_lines_sum_a_smooth_function_better_than_chance_would(ring):
+    def value(first, second, bins):
+        apart = ring.positions[first] - ring.positions[second]
+        return ring.efficiency(first, second).astype(bool) * apart[..., 2] ** 2 * (bins == 12)
+
+    lines, weights = random_lines(ring, 1 << 16)
+    exact = value(*np.tril_indices(len(ring), -1), 12).sum()
+    # Random lines would miss by about 3%.
+    assert value(lines.first, lines.second, lines.tof) @ weights == pytest.approx(exact, rel=0.005)
 
 
 def test_voxels_among_the_crystals_are_not_visible(ring):

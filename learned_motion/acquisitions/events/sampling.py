@@ -8,7 +8,7 @@ from torch.quasirandom import SobolEngine
 from learned_motion.acquisitions.events.events import Events, crystal_type
 from learned_motion.acquisitions.events.scanner import CrystalScanner
 from learned_motion.acquisitions.events.tracing import Lines
-from learned_motion.core.kernels import kernel
+from learned_motion.core.kernels import in_threads, kernel
 
 _RUN, _MOST_RUNS = 128, 2048
 _PARTNERS_AT_ONCE = 1 << 18
@@ -39,6 +39,9 @@ class PairSample:
     @property
     def parts(self) -> int:
         return len(self._parts)
+
+    def whole(self) -> Lines:
+        return Lines.joined(in_threads(self.part, range(self.parts)))
 
     def part(self, number: int) -> Lines:
         run, piece, pieces = self._parts[number]

@@ -40,6 +40,13 @@ class Lines:
     factors: Floats | None = None
     offsets: Floats | None = None
 
+    @classmethod
+    def joined(cls, sets: Iterable["Lines"]) -> "Lines":
+        """Join whole sets that have `factors`, and neither offsets nor poses."""
+        columns = zip(*((*it.events.columns, it.factors) for it in sets), strict=True)
+        first, second, tof, factors = map(np.concatenate, columns)
+        return cls(Events(first, second, tof), factors=factors)
+
     def __len__(self) -> int:
         return len(self.events if self.index is None else self.index)
 
@@ -89,7 +96,13 @@ class Tracer:
         """Back-project the factors of `count` sets of lines, which the threads make in turn."""
 
         def share(start: int, stop: int) -> Iterable[tuple[Lines, range, Floats | None]]:
-            return ((lines, range(len(lines)), None) for lines in map(make, range(start, stop)))
+            sets: list[Lines] = []
+            for number in range(start, stop):
+                sets.append(make(number))
+                # Fewer lines than voxels would not be worth unpacking an image for.
+                if sum(map(len, sets)) >= math.prod(self.shape) or number == stop - 1:
+                    lines, sets = Lines.joined(sets), []
+                    yield lines, range(len(lines)), None
 
         return self._spread(_kernels.BACK, share, count, 1, None, np.dtype(np.float32))
 
@@ -152,21 +165,13 @@ class Tracer:
                     out[part] = 0 if mode == _kernels.PROJECT else offsets[: len(index)]
                 if not left[start] >> axis & 1:
                     continue
-                if source is None:
+                if source is None or target is None:
                     source = target = packed(image, self.shape, axis, rooms[0])
                     if total.size and image is not None:
                         target = packed(None, self.shape, axis, rooms[1])
-                _kernels.follow(
-                    *(mode, 1 << axis, fetches, sheet, tofs[: len(index)], self._series),
-                    *(
-                        source,
-                        target,
-                        factors,
-                        offsets,
-                        nothing if out is None else out[part],
-                        buffers,
-                    ),
-                )
+                laid_out = 1 << axis, fetches, sheet, tofs[: len(index)], self._series
+                values = factors, offsets, nothing if out is None else out[part]
+                _kernels.follow(mode, *laid_out, source, target, *values, buffers)
             if total.size and target is not None:
                 add_unpacked(target, axis, total)
 

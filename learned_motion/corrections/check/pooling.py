@@ -172,18 +172,15 @@ def pool_events(study: ListModeStudy) -> Pooled:
     events = events[:: math.ceil(len(events) / _MOST_EVENTS) or 1]
     live = scanner.efficiency(events.first, events.second) > 0
     counts = bins.sums(*lines(events), live, bins.times.take(events.tof))
-    sample = PairSample(scanner, _MOST_PAIRS)
-    parts = [sample.part(number) for number in range(sample.parts)]
-    columns = ((it.events.first, it.events.second, it.events.tof) for it in parts)
-    one, other, tofs = map(np.concatenate, zip(*columns, strict=True))
-    pairs = Events(one, other, tofs)
+    sample = PairSample(scanner, _MOST_PAIRS).whole()
+    pairs = sample.events
     slab, angle, place = lines(pairs)
     singles = scanner.efficiencies.take(pairs.first) * scanner.efficiencies.take(pairs.second)
     return Pooled(
         counts,
         np.zeros_like(counts),
         bins.sums(slab, angle, place, singles) * bins.shares,
-        bins.sums(slab, angle, place, np.concatenate([it.factors for it in parts])),
+        bins.sums(slab, angle, place, np.asarray(sample.factors)),
         bins,
         bins.angles(angle[:: len(angle) // 100_000 + 1]),
         study.grid if study.grid_given else None,

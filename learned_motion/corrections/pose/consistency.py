@@ -46,10 +46,8 @@ class Consistency:
         own = scanner.efficiency(self._events.first, self._events.second)
         self._background = background[order] / own.clip(1e-20)
         sample = PairSample(scanner, max(_PAIRS_PER_EVENT * len(events), _FEWEST_PAIRS))
-        parts = map(sample.part, range(sample.parts))
-        columns = ((it.events.first, it.events.second, it.events.tof, it.factors) for it in parts)
-        first, second, bins, weights = map(np.concatenate, zip(*columns, strict=True))
-        lines = Events(first, second, bins).posed_like(events)
+        lines, weights = (pairs := sample.whole()).events.posed_like(events), pairs.factors
+        assert weights is not None
         crosses = self._plain.trace(PROJECT, Lines(lines), np.ones(grid.shape, np.float32))[0] > 0
         self._lines, self._weights = lines[crosses], weights[crosses]
         self._past_couch = self._passing(ct.couch, ct.grid)

@@ -8,9 +8,12 @@ import learned_motion as lm
 from learned_motion.acquisitions.parallel.geometry import ParallelGeometry
 from learned_motion.core.errors import InputError
 from learned_motion.core.study import Gate, Study
+from learned_motion.deform.sampling import pull
+from learned_motion.solvers import budget
+from learned_motion.solvers.em.data import GatedData
 from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.preparation import given_motion, load_data
-from learned_motion.solvers.em.settings import MmlemSettings
+from learned_motion.solvers.em.settings import MlemSettings, MmlemSettings
 
 _PRIORS = ["rdp", "tv", "gaussian", "none"]
 
@@ -141,3 +144,19 @@ def test_the_mu_map_follows_the_motion_so_that_the_truth_explains_exact_data(sca
     model = JointModel(data, fields)
     ratios, _ = model.backproject_ratio(scan.truth, tuple(range(data.subsets)))
     torch.testing.assert_close(ratios, model.total_sensitivity, rtol=1e-3, atol=0)
+
+
+def test_a_large_study_takes_its_motion_from_the_counts_that_do_not_check_it(scan, monkeypatch):
+    monkeypatch.setattr(budget, "AMPLE_VOXELS", 0)
+    study = scan.study(durations=(20, 20, 20), sizes=(0, 2, 0))
+    data = GatedData.load(study, MlemSettings(), 12)
+    fitted, unseen = data.held_out(4, 1)
+    for gate, counts in data.counts.items():
+        parts = [sum(part.counts for part in it.parts[gate]) for it in (fitted, unseen)]
+        assert sum(parts) == counts
+        assert parts[1] == pytest.approx(counts / 6, rel=0.05)
+    motion = lm.reconstruct(study, subsets=12, iterations=1, uncorrected=False).motion
+    unmoved = scan.truth.dist(scan.moved(scan.truth, 2))
+    for gate, size in ((1, 2), (2, 0)):
+        moved = pull(scan.truth[None, None], motion.in_voxels(gate)[None])[0, 0]
+        assert moved.dist(scan.moved(scan.truth, size)) < 0.5 * unmoved
