@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -19,6 +19,9 @@ from learned_motion.operators.attenuation import gate_mu_map
 from learned_motion.solvers.budget import Budget
 from learned_motion.solvers.ranks import Ranks
 from learned_motion.solvers.settings import SolverSettings
+
+# Only ample data are given so many subsets. A few of those then show motion beyond doubt.
+_PLENTY_OF_SUBSETS, _SPARED_SUBSETS, CHECKING_SUBSETS = 12, 3, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +104,12 @@ class GatedData:
         """Whether no rank can work on a gate `alone`."""
         return any(map(_is_shared, self.study.gates))
 
+    @cached_property
+    def subsets_are_alike(self) -> bool:
+        """Whether each gate's subsets have one and the same sensitivity."""
+        differ = any(not parts[0].is_even_share for parts in self.parts.values())
+        return not self.ranks.sum_number(differ)
+
     @property
     def holds_all(self) -> bool:
         return all(map(self.budget.holds, self.counts))
@@ -153,17 +162,23 @@ class GatedData:
         )
         return first, second
 
-    def held_out(self, count: int, draw: int) -> tuple["GatedData", "GatedData"]:
-        """Return the counts less half of those in the first `count` subsets, and that half.
+    def held_out(self, draw: int) -> tuple["GatedData", "GatedData"]:
+        """Return counts to fit and others to check by: two halves, unless there is plenty.
 
-        The halved subsets come first in a pass, where their noise leaves little trace.
+        Subsets of events are scans of their own. Those of a large sinogram are halved, and come
+        first in a pass, where their noise leaves little trace.
         """
-        if self.ranks.sum_number(any(parts[0].is_even_share for parts in self.parts.values())):
+        alike = self.subsets_are_alike
+        if self.subsets < _PLENTY_OF_SUBSETS or not (alike or self.large):
             return self.halves(draw)
-        kept, unseen = self.first_subsets(count).halves(draw)
+        if alike:
+            count, unseen = _SPARED_SUBSETS, self.first_subsets(_SPARED_SUBSETS)
+            parts = {index: own[count:] for index, own in self.parts.items()}
+        else:
+            count, (kept, unseen) = 0, self.first_subsets(CHECKING_SUBSETS).halves(draw)
+            parts = {k: [*kept.parts[k], *own[kept.subsets :]] for k, own in self.parts.items()}
         counts = {index: total - unseen.counts[index] for index, total in self.counts.items()}
-        parts = {k: [*kept.parts[k], *own[count:]] for k, own in self.parts.items()}
-        return replace(self, counts=counts, parts=parts), unseen
+        return replace(self, subsets=self.subsets - count, counts=counts, parts=parts), unseen
 
     def with_mu_map(self, mu_map: Tensor | None) -> "GatedData":
         """Return the same counts with one unmoved mu-map in every gate, or with none."""

@@ -61,11 +61,11 @@ class JointModel:
 
     def sensitivity(self, group: Group) -> Tensor:
         """Return the expected counts in some subsets for unit activity in each voxel."""
-        if self._subsets_are_alike:
+        if self.data.subsets_are_alike:
             group = tuple(sorted(k % self._turns for k in group))
         if group in self._sensitivities:
             return self._sensitivities[group]
-        if len(group) > 1 and (self._subsets_are_alike or not self.data.holds_all):
+        if len(group) > 1 and (self.data.subsets_are_alike or not self.data.holds_all):
             # A gate that is not held would project its subsets again for every group.
             total = _added(self.sensitivity((k,)) for k in group)
         else:
@@ -75,11 +75,6 @@ class JointModel:
             )
             total = self.data.ranks.sum(terms, self._like)
         return self._sensitivities.setdefault(group, total)
-
-    @cached_property
-    def _subsets_are_alike(self) -> bool:
-        differ = any(not parts[0].is_even_share for parts in self.data.parts.values())
-        return not self.data.ranks.sum_number(differ)
 
     @cached_property
     def total_sensitivity(self) -> Tensor:
@@ -152,7 +147,7 @@ class JointModel:
         for turns in range(min(len(gates) // 2, _MOST_TURNS), 1, -1):
             sums = np.bincount([self._turn(k, turns) for k in gates], [counts[k] for k in gates])
             even = sums.min() > _EVEN * sums.max() and self.data.subsets % turns == 0
-            if even and self._subsets_are_alike:
+            if even and self.data.subsets_are_alike:
                 return turns
         return 1
 

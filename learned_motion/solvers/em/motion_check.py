@@ -23,7 +23,7 @@ from learned_motion.solvers.em.early_images import events_per_voxel
 Advantages = dict[int, Advantage]
 
 # Counts for each voxel, and the reference's blur in voxels that predicted best at them.
-_BLURS = ((0.05, 0.3, 2.0), (2.2, 1.7, 1.0))
+_BLURS = ((0.1, 0.6, 4.0), (2.2, 1.7, 1.0))
 
 
 def check_trial(
@@ -54,7 +54,8 @@ def check_trial(
 def check_gates(unseen: GatedData, motion: Estimate, series: Series, counts: float) -> Advantages:
     """Score every gate's motion. The reference's image in the `series` is from so many `counts`."""
     settings, images = unseen.settings, dict(zip(series.gates, series.images, strict=True))
-    reference = _smooth_reference(series, events_per_voxel(unseen))
+    times = counts / unseen.counts[settings.reference]
+    reference = _smooth_reference(series, times * events_per_voxel(unseen))
     own = {}
     for gate, parts in track(unseen.parts.items(), "Checking the motion"):
         if gate != settings.reference:

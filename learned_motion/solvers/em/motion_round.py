@@ -12,7 +12,7 @@ from learned_motion.motion.estimate import Estimate
 from learned_motion.motion.estimators.chain import Chain
 from learned_motion.motion.missing import filled
 from learned_motion.motion.series import Series
-from learned_motion.solvers.em.data import GatedData
+from learned_motion.solvers.em.data import CHECKING_SUBSETS, GatedData
 from learned_motion.solvers.em.early_images import EarlyImages
 from learned_motion.solvers.em.model import JointModel
 from learned_motion.solvers.em.motion_check import check_gates, check_trial
@@ -23,10 +23,6 @@ from learned_motion.solvers.settings import Context
 
 # The image's smoothness is chosen on the split with number 0.
 _CHECK_SPLIT = 1
-# Half of the counts in so many subsets are enough to check a large study.
-_SUBSETS_OF_LARGE_STUDY = 4
-# The rest would make an estimate from this share of the counts hardly better.
-_MOST = 0.8
 # A reference with less than this share of the fullest gate's counts has twice its noise.
 _FAINT = 0.25
 
@@ -56,7 +52,7 @@ def motion_round(
 def _first_round(data: GatedData, settings: MmlemSettings, chain: Chain, check: bool) -> Estimate:
     """Register early images of the gates: from a part of the counts to check, then from all.
 
-    A large study can spare what the check needs, so its trial is the estimate.
+    Where the check needs few of them, the trial is the estimate.
     """
     early, exposures = EarlyImages.suiting(data, settings.n_init), _exposures(data)
 
@@ -70,10 +66,9 @@ def _first_round(data: GatedData, settings: MmlemSettings, chain: Chain, check: 
 
     if not check:
         return align(series_of(data))
-    spared = _SUBSETS_OF_LARGE_STUDY if data.large else data.subsets
-    fitted, unseen = data.held_out(spared, _CHECK_SPLIT)
+    fitted, unseen = data.held_out(_CHECK_SPLIT)
     tried = series_of(fitted)
-    series = tried if fitted.total_counts > _MOST * data.total_counts else series_of(data)
+    series = tried if fitted.total_counts > 2 * unseen.total_counts else series_of(data)
     counts, others = data.counts[settings.reference], partial(series_of, unseen)
     found, advantages = check_trial(unseen, align(tried), series, counts, others)
     verdict = Verdict.of(advantages)
@@ -133,7 +128,7 @@ def _checked_given(data: GatedData, given: Estimate, settings: MmlemSettings) ->
         return given
     data = _without_shared_mu_map(data).only([settings.reference, *moving])
     series = _series(data, EarlyImages.suiting(data, settings.n_init)(data), _exposures(data))
-    unseen = data.first_subsets(_SUBSETS_OF_LARGE_STUDY) if data.large else data
+    unseen = data.first_subsets(CHECKING_SUBSETS) if data.large else data
     counts = data.counts[settings.reference]
     verdict = Verdict.of(check_gates(unseen, given, series, counts), estimated=False)
     return replace(given, verdict=verdict)

@@ -150,7 +150,7 @@ def test_a_large_study_takes_its_motion_from_the_counts_that_do_not_check_it(sca
     monkeypatch.setattr(budget, "AMPLE_VOXELS", 0)
     study = scan.study(durations=(20, 20, 20), sizes=(0, 2, 0))
     data = GatedData.load(study, MlemSettings(), 12)
-    fitted, unseen = data.held_out(4, 1)
+    fitted, unseen = data.held_out(1)
     for gate, counts in data.counts.items():
         parts = [sum(part.counts for part in it.parts[gate]) for it in (fitted, unseen)]
         assert sum(parts) == counts
