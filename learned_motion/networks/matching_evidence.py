@@ -27,11 +27,14 @@ class Encoder(nn.Module):
         super().__init__()
         self.filters = convolution(ndim, 1, filters, 3)
         self.filters.register_parameter("bias", None)
+        # From a single channel, oneDNN is twice as fast if it may keep the filters innermost.
+        layout = torch.channels_last if ndim == 2 else torch.channels_last_3d
+        self.filters.to(memory_format=layout)  # type: ignore[call-overload]
         # Loading builds on the meta device, where this would take a second to import a compiler.
         self.mix = nn.Parameter(torch.randn(features, filters, device="cpu") / math.sqrt(filters))
 
     def forward(self, detail: Tensor) -> Tensor:
-        mixed = self.mix @ self.filters(detail).abs().flatten(2)
+        mixed = self.mix @ self.filters(detail).abs_().flatten(2)
         return blurred(mixed.unflatten(2, detail.shape[2:]), 0.8)
 
 
