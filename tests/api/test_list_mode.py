@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import learned_motion as lm
-from learned_motion.api.listmode import coarse, source
+from learned_motion.api.listmode import breaths, coarse, source
 from learned_motion.api.listmode.outline import image_grid
 from learned_motion.api.listmode.placing import Placement, best_amplitude
 from learned_motion.api.listmode.sorting import sort_blocks
@@ -52,6 +52,14 @@ def test_the_signal_is_found_and_a_ct_from_beyond_it_is_aligned(scan, result):
     after, before = ((it - scan.true_mu_map).norm() for it in (result.mu_map, result.given_mu_map))
     assert after < 0.7 * before
     assert (result.image - scan.truth).norm() < (result.uncorrected["ungated"] - scan.truth).norm()
+
+
+def test_a_breath_that_moves_nothing_gives_the_ct_no_depth(scan, monkeypatch):
+    found = breaths.Breaths.path_of
+    monkeypatch.setattr(breaths.Breaths, "path_of", lambda *given: found(*given) / 1000)
+    result = lm.reconstruct(scan.study, **QUICK | {"iterations": 1}, uncorrected=False)
+    assert result.breathing.ct_amplitude is None
+    assert torch.equal(result.mu_map, result.given_mu_map)
 
 
 def test_a_resumed_run_repeats_no_step_and_refuses_another_study(scan, result, state, monkeypatch):

@@ -48,6 +48,8 @@ _ROUNDS = 2
 # uptake, and keeps the liver's noise below the 15% that clinics allow.
 _SMOOTHING = 0.6
 _MOST_SUBSETS = 12
+# The gates of a still patient differ by hundredths of a mm. No CT has a place along those.
+_LEAST_BREATH_MM = 0.25
 # An event's crystals, bin and background, and its factors under two mu-maps. Poses double this.
 _DISK_BYTES = 18
 _NOTES = {
@@ -117,7 +119,7 @@ class EventSource(Source):
         with self.stage("aligning_the_mu_map"):
             fine = self._motion_grid
             path = given.path(breaths.grid) if given else breaths.path_of(motion, self.states, fine)
-            if path is None:
+            if path is None or not (given or path.norm(dim=0).max() > _LEAST_BREATH_MM):
                 return
             self._breaths = replace(breaths, path=path)
             if self._ct is not None:
