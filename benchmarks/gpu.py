@@ -213,7 +213,7 @@ def from_files(device: str, sizes: Sizes, scan: ListModeSimulation, folder: Path
 
 def step_loss(device: str, sizes: Sizes) -> float:
     """Return the shipped network's loss on a batch from the CPU, as a card draws other noise."""
-    source, rngs = GeneratedSeries(sizes.sample), np.random.default_rng(0).spawn(2)
+    source, rngs = GeneratedSeries(sizes.sample, paired_share=1), np.random.default_rng(0).spawn(2)
     batch = source.batch([source[[seed]] for seed in range(2)], rngs)
     batch = batch._make(half._make(part.to(device) for part in half) for half in batch)
     network = load_weights(shipped_for("series", 3)).train().to(device)

@@ -80,6 +80,9 @@ class RegistrationModule(LightningModule):
         with thin_convolutions_in_full():
             terms = loss_terms(self.network, batch, self.settings.loss)
         loss = torch.stack(list(terms.values())).sum()
+        if isinstance(batch, Lesson) and batch.pairs is None and self.trainer.world_size > 1:
+            # DDP waits for a gradient of every parameter, and another rank may have pairs.
+            loss = loss + 0 * sum(parameter.sum() for parameter in self.parameters())
         return {"loss": loss, **{name: term.detach() for name, term in terms.items()}}
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -95,6 +98,10 @@ class RegistrationModule(LightningModule):
                 [it for name, it in named if name.startswith("matcher") == second]
                 for second in (False, True)
             ]
+            if not any(it.grad is not None and it.grad.any() for it in parts[1]):
+                # A matcher without pairs rests, and does not go on by its momentum.
+                for parameter in parts[1]:
+                    parameter.grad = None
         if clip := self.settings.optimizer.clip:
             for part in parts:
                 nn.utils.clip_grad_norm_(part, clip)

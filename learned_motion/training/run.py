@@ -125,8 +125,7 @@ def _fit(
     plan = replace(plan, network=copy.deepcopy(plan.network))
     settings, limits = plan.settings, plan.settings.trainer
     devices, nodes = limits.devices, limits.num_nodes
-    # The default network's matcher rests in most steps.
-    ddp = DDPStrategy(find_unused_parameters=plan.model["name"] in (CUSTOM, "series"))
+    ddp = DDPStrategy(find_unused_parameters=plan.model["name"] == CUSTOM)
     module: type[RegistrationModule] = RegistrationModule
     batches: Callable[..., Any] = partial(SampleStream, plan.training, settings.data, settings.seed)
     if is_unrolled(plan):

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from learned_motion.networks.weights import describe_weights, load_weights, ship
 from learned_motion.training import train
 from learned_motion.training.losses import loss_terms
 from learned_motion.training.plan import make_plan
+from learned_motion.training.series_samples import GeneratedSeries
 from learned_motion.training.settings import TrainSettings
 
 _GROUPS = ("model", "loss", "data", "trainer", "logger", "experiment")
@@ -67,7 +69,9 @@ def test_every_config_composes_and_instantiates(choice, tmp_path, monkeypatch, w
     if "unrolled" in choice:
         assert plan.network.reconstructs  # Its own tests train it, on scans and not on pairs.
         return
-    batch = plan.training.batch([plan.training[0,]], [np.random.default_rng(0)])
+    source = plan.training
+    source = replace(source, paired_share=1) if isinstance(source, GeneratedSeries) else source
+    batch = source.batch([source[0,]], [np.random.default_rng(0)])
     terms = loss_terms(plan.network, batch, settings.loss)
     sum(terms.values()).backward()
     # DDP needs a gradient for every parameter of the built-in networks.

@@ -117,8 +117,10 @@ def _moves(fit: PoseFit, signal: Signal | None, least_mm: float) -> bool:
     course = fit.courses()[0][:, 0]
     jerks = course - gaussian_filter1d(course, len(course) / 20, mode="nearest")
     for part, slack in ((course, _DOUBT), (jerks, -_DOUBT)):
-        before, (cells, whole) = fit.first.gains(part)[0], fit.evidence.gains(part)
-        if cells - whole < before / 2 + slack:
+        (before, rigid), (cells, whole) = fit.first.gains(part), fit.evidence.gains(part)
+        # Without time of flight, even right poses leave the cells much to gain. The first look,
+        # in which no line has moved yet, is free of that.
+        if cells - whole < before / 2 + slack or before - rigid < _STIFF * before + slack:
             return fit.spread > least_mm
     return False
 
