@@ -149,7 +149,7 @@ def test_the_mu_map_follows_the_motion_so_that_the_truth_explains_exact_data(sca
 def test_a_large_study_takes_its_motion_from_the_counts_that_do_not_check_it(scan, monkeypatch):
     monkeypatch.setattr(budget, "AMPLE_VOXELS", 0)
     study = scan.study(durations=(20, 20, 20), sizes=(0, 2, 0))
-    data = GatedData.load(study, MlemSettings(), 12, budget.Budget())
+    data = GatedData.load(study, MlemSettings(), 12, budget.Budget(0))
     fitted, unseen = data.held_out(1)
     for gate, counts in data.counts.items():
         parts = [sum(part.counts for part in it.parts[gate]) for it in (fitted, unseen)]
