@@ -68,8 +68,9 @@ def _first_round(data: GatedData, settings: MmlemSettings, chain: Chain, check: 
         return align(series_of(data))
     fitted, unseen = data.held_out(_CHECK_SPLIT)
     tried = series_of(fitted)
-    series = tried if fitted.total_counts > 2 * unseen.total_counts else series_of(data)
-    counts, others = data.counts[settings.reference], partial(series_of, unseen)
+    used = fitted if fitted.total_counts > 2 * unseen.total_counts else data
+    series = tried if used is fitted else series_of(data)
+    counts, others = used.counts[settings.reference], partial(series_of, unseen)
     found, advantages = check_trial(unseen, align(tried), series, counts, others)
     verdict = Verdict.of(advantages)
     _refuse_a_blind_reference(data, verdict.rejected, settings, chain)
