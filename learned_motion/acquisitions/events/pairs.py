@@ -141,10 +141,10 @@ def look_up(
         high, low = max(first[k], second[k]), min(first[k], second[k])
         m, n = np.uint32(modules[high]), np.uint32(modules[low])
         group = np.uint32(max(groups[m, n], 0))
-        counts = (groups[m, n] >= 0) & (high != low)
+        coincide = (groups[m, n] >= 0) & (high != low)
         at = layout[group, 0] + (high - starts[m]) * layout[group, 1]
-        places[k] = (at + (low - starts[n]) * layout[group, 2]) * counts
-        out[k] = own[high] * own[low] * scales[m, n] * np.float32(counts)
+        places[k] = (at + (low - starts[n]) * layout[group, 2]) * coincide
+        out[k] = own[high] * own[low] * scales[m, n] * np.float32(coincide)
     # The tables outgrow the cache. A loop this short waits for many of their numbers at once.
     for k in range(len(out)):
         out[k] *= values[places[k]]

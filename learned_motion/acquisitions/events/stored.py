@@ -18,7 +18,7 @@ from torch import Tensor
 
 from learned_motion.acquisitions.events.events import Events, TimedEvents
 from learned_motion.acquisitions.events.likelihood import EventLikelihood, MuMap, Response
-from learned_motion.acquisitions.events.measurements import EventMeasurements
+from learned_motion.acquisitions.events.measurements import EventMeasurements, _scanner
 from learned_motion.acquisitions.events.scratch import Reader, Scratch, pieces
 from learned_motion.acquisitions.listed_counts import ListedCounts
 from learned_motion.core.devices import is_card
@@ -82,14 +82,14 @@ class StoredEvents(EventMeasurements):
         return kept, moment + _BYTES_IN_HAND * len(self._pieces[-1])
 
     def fingerprint(self, gate: Gate) -> Iterator[bytes]:
-        return iter(self._fingerprint or self._held(self._pieces[0]).fingerprint(gate))
+        return iter(self._fingerprint or self._held(self._pieces[0], gate).fingerprint(gate))
 
-    def _held(self, piece: range) -> EventMeasurements:
+    def _held(self, piece: range, gate: Gate) -> EventMeasurements:
         events = self._prompts.among(self._blocks, np.arange(piece.start, piece.stop))
-        return EventMeasurements(events, *self._background_of(events))
+        return EventMeasurements.ordered(_scanner(gate), events, self._background_of)
 
     def _runs(self, piece: range, gate: Gate, grid: Grid, count: int) -> list["_Run"]:
-        held = self._held(piece)
+        held = self._held(piece, gate)
         held.validate(gate, grid, True)
         hands = held._dealt(gate, count)
         if piece is self._pieces[0]:

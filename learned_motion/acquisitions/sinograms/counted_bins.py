@@ -22,7 +22,7 @@ from learned_motion.operators.projector import Device, make_projector
 
 # Whole sinograms are only ever held for a block of views with about this many bins.
 _BINS_PER_BLOCK = 1 << 23
-# Reading is quicker in blocks that stay in the cache.
+# Reading takes smaller blocks, so that two threads share a clinical subset.
 _BINS_PER_READ = 1 << 22
 
 
