@@ -17,7 +17,7 @@ optimizer:
   schedule: linear
   warmup: 0.01
 trainer:
-  max_steps: 40000
+  max_steps: 22000
   checkpoint_every: 500
 validation:
   every: 2000

@@ -17,6 +17,8 @@ _GATES = 6
 # Pairs are the cheapest to train on.
 _GATES_IN_A_BATCH = (2, 2, 2, 2, 3, 4, 4, 4, 6, 6)
 _CROPPED_SHARE, _SMALLEST_CROP = 0.3, 0.6
+# Crops have only a few shapes, since the network makes and keeps tables for each.
+_CROPS = 5
 # The matcher learns in a fifth of the first half's steps, each of which costs it four times as
 # much. So only some batches have pairs, and these have half of the series' voxels.
 _PAIRED_SHARE, _PAIR_SIZE = 0.25, 0.5
@@ -90,9 +92,10 @@ def _flipped(parts: list[Tensor], rng: np.random.Generator) -> list[Tensor]:
 
 def _cropped(batch: Series, rng: np.random.Generator) -> Series:
     """Cut a box out, so that the network meets other sizes, and bodies that fill the image."""
+    sizes = np.random.default_rng(rng.integers(_CROPS))
     for axis in range(2 - batch.images.ndim, 0):
         controls = batch.support.shape[axis]
-        kept = math.ceil(controls * rng.uniform(_SMALLEST_CROP, 1))
+        kept = math.ceil(controls * sizes.uniform(_SMALLEST_CROP, 1))
         first = int(rng.integers(controls - kept + 1))
         scales = STRIDE, STRIDE, 1, 1
         parts = zip(batch, scales, strict=True)
