@@ -26,11 +26,11 @@ def misfits(images, weights, displacement):
 @pytest.mark.parametrize("shape", [(48, 48), (16, 24, 24)])
 def test_the_true_field_brings_a_gate_onto_the_first_in_any_symmetry(shape):
     source, rng = GeneratedSeries(shape, with_pairs=False), np.random.default_rng(0)
-    batches = (source.batch([source[0, seed]], [rng]).series for seed in range(24))
+    batches = (source.batch([source[0, seed]], [rng]).series for seed in range(48))
     still, right, wrong = np.transpose([misfits(*(part[0] for part in b[:3])) for b in batches])
     # No field can explain the noise, which is nearly all that some series show.
     assert (right < 1.1 * still).all()
-    assert (right < 0.5 * still).sum() >= 2
+    assert (right < 0.5 * still).sum() >= 4
     assert right.mean() < still.mean() < wrong.mean()
 
 
